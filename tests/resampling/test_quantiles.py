@@ -199,3 +199,30 @@ def test_a_weighted_quantile_at_the_largest_value_has_the_se_of_its_mirror_image
     assert upper.estimate == -lower.estimate == y.max()
     assert upper.se == pytest.approx(lower.se)
     assert upper.se > 0
+
+
+@pytest.mark.parametrize(
+    "formula", ["median(x)", "quantile(round(x), 0.8)", "median(x, where=y > 0)", "median(round(x), where=y > 0.5)"]
+)
+def test_the_share_of_single_rows_has_the_se_of_its_own_jackknife(formula):
+    """That se comes from counts, and under clusters of one row it comes from the replicates."""
+    data = dict(zip("xy", np.random.default_rng(4).normal(size=(2, 83)), strict=True))
+    of_clusters = lo.jackknife(data, formula, scheme=lo.Clusters(np.arange(83)))
+    assert lo.jackknife(data, formula).se == pytest.approx(of_clusters.se, rel=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
+def test_a_resample_has_a_trimmed_mean_if_it_trims_its_infinite_values():
+    x = np.r_[0, 0, np.random.default_rng(5).gamma(2, size=18)]
+
+    def trimmed_mean_of_logs(x):
+        with np.errstate(divide="ignore"):
+            return np.sort(np.log(x))[3:-3].mean()
+
+    options = {"n_resamples": 300, "rng": 1, "on_error": "drop"}
+    expected = lo.bootstrap(x, trimmed_mean_of_logs, **options).replicates
+    replicates = lo.bootstrap(x, "trimmed_mean(log(x), 0.15)", **options).replicates
+    is_finite = np.isfinite(expected)
+    assert 200 < is_finite.sum() < 300
+    assert np.isfinite(replicates).tolist() == is_finite.tolist()
+    assert replicates[is_finite] == pytest.approx(expected[is_finite], rel=1e-12)

@@ -5,11 +5,10 @@ m/(m − 1) for the rest of a stratum. So a functional sorts or factors its data
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
 from leaveout.formula.selections import Selection
 
 ValuesAndChanges = tuple[Array, Array]
@@ -36,7 +35,7 @@ class Functional(ABC):
         """The selections' values by a quicker way than `at`, and a mask of those that lost digits; or None."""
         return None
 
-    @cached_property
+    @lazy
     def _whole(self) -> Array:
         return self.at(self.weights[None])
 
@@ -100,13 +99,19 @@ def starts_run(values: Array | Indices | Mask) -> Mask:
 
 
 class Ordering:
-    """The sorted order of a column."""
+    """The sorted order of a column. Rows of weight 0 need no sorting: they come first, with the least of the others."""
 
-    def __init__(self, column: Array) -> None:
-        self.order = np.argsort(column)
-        self.values: Array = column[self.order]
+    def __init__(self, column: Array, weights: Array | None = None) -> None:
+        if weights is None or weights.all():
+            self.order = np.argsort(column)
+            self.values: Array = column[self.order]
+        else:
+            used, unused = np.flatnonzero(weights != 0), np.flatnonzero(weights == 0)
+            used = used[np.argsort(column[used])]
+            self.order = np.concatenate([unused, used])
+            self.values = np.concatenate([np.full(len(unused), column[used[0]]), column[used]])
 
-    @cached_property
+    @lazy
     def positions(self) -> Indices:
         """Where each row stands in the sorted column."""
         positions = np.empty_like(self.order)

@@ -6,11 +6,10 @@ wᵢ Σⱼ wⱼK(i, j). Leaving out some rows takes twice their scores from Q, a
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
-from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined
+from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined, lazy
 from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
 from leaveout.formula.selections import Deletion, Partition, Selection, Terms
 
@@ -40,7 +39,7 @@ class _Pairwise(Functional):
     def __init__(self, ordered_by: Array, weights: Array, divisors: list[Array]) -> None:
         """`divisors` holds each row's term of A, and each row's term of B."""
         super().__init__(weights)
-        self._sorted = Ordering(ordered_by)
+        self._sorted = Ordering(ordered_by, weights)
         self._divisors = Terms([term[None] for term in divisors])
         self._stratum_scores: dict[Partition, tuple[Array, Array, Array]] = {}
 
@@ -48,19 +47,19 @@ class _Pairwise(Functional):
     def _kernel_sums(self, rows: Indices, groups: _SortedGroups) -> Array:
         """Σⱼ wⱼK(i, j) for each of the rows, over the rows j of its group."""
 
-    def _scores_of(self, positions: Indices, groups: Indices | None) -> Array:
+    def _scores_of(self, positions: Indices | slice, groups: Indices | None) -> Array:
         """The scores within their groups of the rows at these sorted positions."""
         rows = self._sorted.order[positions]
         sorted_groups = _SortedGroups(self._sorted.values[positions], groups)
         return self.weights[rows] * self._kernel_sums(rows, sorted_groups)
 
-    @cached_property
+    @lazy
     def _scores(self) -> Array:
         scores = np.empty(len(self.weights))
-        scores[self._sorted.order] = self._scores_of(np.arange(len(scores)), None)
+        scores[self._sorted.order] = self._scores_of(slice(None), None)
         return scores
 
-    @cached_property
+    @lazy
     def _pair_sum(self) -> float:
         return float(self._scores.sum())
 

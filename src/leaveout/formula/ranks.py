@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import CANCELLED, Array, Indices, defined, pick
+from leaveout.formula.arrays import CANCELLED, Array, Indices, defined, lazy, pick
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class RankForm:
     """A closed form from the sorted sample."""
 
     find: Callable[..., tuple[Array, Array]]
-    """Finds the statistic from the `Ranks`, the selections' size, and the reducer's p if any. Returns as `Ranks` do."""
+    """Finds the statistic from the `Ranks`, the selections' size, and the reducer's p if any. It comes back twice."""
 
 
 def quantile_ranks(n: Any, p: Any) -> tuple[Any, Any, Any]:
@@ -61,14 +60,14 @@ class Sorted:
         centre = self.values[:, self._middle, None]
         self.centred: Array = self.values - np.where(np.isfinite(centre), centre, 0)
 
-    @cached_property
+    @lazy
     def positions(self) -> Indices:
         """Where each row stands in the sorted column."""
         positions = np.empty_like(self.order)
         np.put_along_axis(positions, self.order, np.arange(self.order.shape[-1]), axis=-1)
         return positions
 
-    @cached_property
+    @lazy
     def running_sums(self) -> Array:
         """Cumulative sums of the centred values. They run outwards from the median, so no outlier taints the middle."""
         below = self.centred[:, : self._middle]
@@ -164,5 +163,9 @@ class RanksByCounts(Ranks):
         centred = self.column.centred if self._positions is None else self.column.centred[:, self._positions]
         first = np.asarray(low + 1, dtype=np.int32)[..., None]
         last = np.maximum(np.asarray(high, dtype=np.int32)[..., None], first)
-        weights = np.diff(np.clip(self.running, first, last) - first, axis=-1, prepend=np.int32(0))
-        return np.asarray(np.where(weights > 0, weights * centred[:, None, :], 0).sum(axis=-1))
+        running = np.clip(self.running, first, last)
+        weights = np.empty(running.shape)
+        weights[..., :1] = running[..., :1] - first
+        np.subtract(running[..., 1:], running[..., :-1], out=weights[..., 1:])
+        # An infinite value that has any weight is at one of the two ranks as well, which leaves the mean undefined.
+        return np.asarray(np.vecdot(weights, np.where(np.isinf(centred), 0, centred)[:, None, :]))

@@ -88,17 +88,6 @@ def analyse(
                 yield Refusal(positions, error)
 
 
-def analyse_one(
-    method: Method[Core], bound: Bound, seed: np.random.SeedSequence, watcher: Watcher = unwatched
-) -> Analysis[Core]:
-    """Run the method on one data set, or raise the error that says why it has no results."""
-    (outcome,) = analyse(method, [Alike([0])], lambda _: bound, lambda _: seed, watcher)
-    if isinstance(outcome, Refusal):
-        raise outcome.error
-    method.require_defined(outcome.core, bound, 0)
-    return outcome
-
-
 def _analysed(
     method: Method[Core], positions: Sequence[int], bound: Bound, seed_of: SeedOf, watcher: Watcher
 ) -> Analysis[Core]:

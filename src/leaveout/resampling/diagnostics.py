@@ -98,11 +98,6 @@ def notices_by_data_set(
     return notices
 
 
-def notices_of(diagnoses: Iterable[Diagnosis], names: Sequence[str]) -> list[Notice]:
-    """The notices of a batch that has only one data set."""
-    return notices_by_data_set(diagnoses, names, 1)[0]
-
-
 def _about_undefined(
     why_undefined: Sequence[WhyUndefined | None], is_hit: Mask, effect: str, withholds: bool = True
 ) -> Iterator[Diagnosis]:

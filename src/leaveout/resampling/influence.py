@@ -17,9 +17,10 @@ from leaveout.resampling.analyses import Member
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.designs import Design
 from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.replicate_weights import SuppliedReplicates
 from leaveout.resampling.replicates import designs_of, labels_of, names_rows
 from leaveout.resampling.schemes import Clusters, DeleteD, Scheme, Threshold
-from leaveout.resampling.surveys import Stratified, SuppliedReplicates
+from leaveout.resampling.surveys import Stratified
 from leaveout.resampling.two_way import TwoWay, TwoWayDesign
 
 
@@ -55,6 +56,7 @@ def unit_of(scheme: Scheme) -> str:
 
 @np.errstate(all="ignore")
 def influence_of(member: Member) -> Influence:
+    """Each unit's influence on one group's estimates."""
     columns, advice = changes_of(member)
     sizes, leverages = _sums_over_units(member)
     return Influence(labels_of(member), sizes, columns | leverages, advice)
@@ -73,6 +75,7 @@ class Changes(NamedTuple):
 
 @np.errstate(all="ignore")
 def changes_of(member: Member) -> Changes:
+    """The part of `influence_of` that needs no labels and no leverages."""
     return _from_resamples(member) if isinstance(member.core, Bootstrap) else Changes(_from_replicates(member), [])
 
 
@@ -88,24 +91,24 @@ def _shares(designs: list[Design], changes: list[Array]) -> Array:
 def _from_replicates(member: Member) -> dict[str, Array]:
     jackknife: Jackknife = member.core
 
-    def of(jackknife: Jackknife, name: str) -> list[Array]:
-        return [getattr(replicates, name)[:, member.index] for replicates in jackknife.replicates]
+    def values_and_changes(jackknife: Jackknife) -> Array:
+        by_sample = [[each.values[:, member.index], each.changes[:, member.index]] for each in jackknife.replicates]
+        return np.concatenate(by_sample, axis=-1)
 
-    columns = {"without": np.hstack(of(jackknife, "values")), "change": np.hstack(of(jackknife, "changes"))}
+    columns = values_and_changes(jackknife)
     if jackknife.quantiles:  # whose replicates are those of the means that stand for them
-        plain = Jackknife(jackknife.statistic, jackknife.scheme, jackknife.seeds, is_textbook=True)
-        is_quantile = jackknife.statistic.is_quantile
-        columns["without"] = np.where(is_quantile, np.hstack(of(plain, "values")), columns["without"])
-        columns["change"] = np.where(is_quantile, np.hstack(of(plain, "changes")), columns["change"])
-    shares = _shares(jackknife.designs, of(jackknife, "changes"))
-    return columns | {"share": np.where(jackknife.lacks_se[:, member.index, None], np.nan, shares)}
+        textbook = Jackknife(jackknife.statistic, jackknife.scheme, jackknife.seeds, is_textbook=True)
+        columns = np.where(jackknife.statistic.is_quantile, values_and_changes(textbook), columns)
+    shares = _shares(jackknife.designs, [each.changes[:, member.index] for each in jackknife.replicates])
+    lacks_se = jackknife.lacks_se[:, member.index, None]
+    return {"without": columns[0], "change": columns[1], "share": np.where(lacks_se, np.nan, shares)}
 
 
 # A bootstrap's influence (Efron 1992)
 
 
 def _from_resamples(member: Member) -> Changes:
-    """The mean of the resamples that lack a unit has the bootstrap's bias too, so `without` takes that off."""
+    """The changes from the resamples that lack each unit. Their mean has the bootstrap's bias, which is taken off."""
     bootstrap: Bootstrap = member.core
     _require_lacking_resamples(bootstrap.scheme)
     designs = designs_of(member)

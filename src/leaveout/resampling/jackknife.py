@@ -54,7 +54,7 @@ class Jackknife:
         self.seeds = seeds
         self.is_textbook = is_textbook or scheme.is_textbook
         self.estimate = statistic.estimate
-        designs = self._design()
+        designs = self._designs_of(statistic)
         for sample, design in enumerate(designs):
             most_left_out = design.width if isinstance(design.width, int) else int(design.width.max())
             require_rows(statistic, sample, most_left_out, "the jackknife")
@@ -73,6 +73,8 @@ class Jackknife:
         """Set `stand_in` and `replicates`, and whichever of `grows`, `quantiles` and `lacks_se` apply."""
         self.stand_in = self._with_rescaled_totals(self._with_linear_quantiles())
         """The statistic whose replicates are taken."""
+        if self.quantiles:  # the means in their place read only sums, for which a scheme may cut its work otherwise
+            designs = self._designs_of(self.stand_in)
         self.replicates = [ReplicateValues(self.stand_in, design.count) for design in designs]
         with watcher(sum(design.count for design in designs)) as advance:
             for sample, (design, replicates) in enumerate(zip(designs, self.replicates, strict=True)):
@@ -85,10 +87,9 @@ class Jackknife:
                 self.lacks_se = self.lacks_se | self.is_stepwise
             self._rescale_function(self.statistic)
 
-    def _design(self) -> list[Design]:
+    def _designs_of(self, statistic: Statistic) -> list[Design]:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
-        samples = range(len(self.statistic.sizes))
-        return [self.scheme.leave_out(self.statistic, sample, generators) for sample in samples]
+        return [self.scheme.leave_out(statistic, sample, generators) for sample in range(len(statistic.sizes))]
 
     def _with_linear_quantiles(self) -> Statistic:
         """The statistic with its formulas' quantiles made linear, unless the scheme sees to those."""
@@ -165,9 +166,8 @@ class Jackknife:
 
     def left_out(self, sample: int, replicates: Indices, data_set: int = 0) -> list[Indices]:
         """The rows that some replicates lack, in one data set. There are none if they only reweight the rows."""
-        # All the samples in order, since random subsets share their generators.
-        by_sample = [rows_left_out(design, replicates, data_set) for design in self._design()[: sample + 1]]
-        return by_sample[sample]
+        designs = self._designs_of(self.statistic)[: sample + 1]  # in order, since random subsets share generators
+        return [rows_left_out(design, replicates, data_set) for design in designs][sample]
 
     @np.errstate(all="ignore")
     def covariance(self, data_set: int = 0) -> Array:

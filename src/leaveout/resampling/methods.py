@@ -89,11 +89,12 @@ def _basic_columns(core: Jackknife | Bootstrap) -> dict[str, Array]:
 
 
 def _withheld(columns: dict[str, Array], diagnoses: Iterable[Diagnosis]) -> Table:
-    table = Table(columns, list(diagnoses))
-    for diagnosis in table.diagnoses:
+    """The columns with their diagnoses, and with NaN wherever one of those withholds them."""
+    diagnoses = list(diagnoses)
+    for diagnosis in diagnoses:
         if diagnosis.withholds and np.count_nonzero(diagnosis.where):
-            columns |= {name: np.where(diagnosis.where, np.nan, column) for name, column in columns.items()}
-    return table
+            columns = {name: np.where(diagnosis.where, np.nan, column) for name, column in columns.items()}
+    return Table(columns, diagnoses)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +113,8 @@ class Method(ABC, Generic[Core]):
         true_or_false("simultaneous", self.simultaneous)
 
     @abstractmethod
-    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Core: ...
+    def resample(self, statistic: Statistic, scheme: Scheme, seeds: Seeds, watcher: Watcher) -> Core:
+        """Take the replicates of a batch."""
 
     @abstractmethod
     def is_random(self, statistic: Statistic, scheme: Scheme) -> bool:
@@ -139,13 +141,16 @@ class Method(ABC, Generic[Core]):
         """The same for one of its costly results."""
 
     @abstractmethod
-    def basics(self, core: Core) -> Table: ...
+    def basics(self, core: Core) -> Table:
+        """The estimate, its bias and its se."""
 
     @abstractmethod
-    def inference(self, core: Core) -> Inference | None: ...
+    def inference(self, core: Core) -> Inference | None:
+        """The interval and its test, unless none was asked for."""
 
     @abstractmethod
-    def extra(self, core: Core, name: str) -> Table: ...
+    def extra(self, core: Core, name: str) -> Table:
+        """One of the costly results."""
 
     def table(self, core: Core, null: Array | None = None) -> Table:
         """All the columns. With a `null`, which has a line for each component or one for all, there is a p-value."""
