@@ -202,7 +202,7 @@ def test_a_weighted_quantile_at_the_largest_value_has_the_se_of_its_mirror_image
 
 
 @pytest.mark.parametrize(
-    "formula", ["median(x)", "quantile(round(x), 0.8)", "median(x, where=y > 0)", "median(round(x), where=y > 0.5)"]
+    "formula", ["median(x)", "quantile(round(3 * x), 0.8)", "median(x, where=y > 0)", "median(round(x), where=y > 0.5)"]
 )
 def test_the_share_of_single_rows_has_the_se_of_its_own_jackknife(formula):
     """That se comes from counts, and under clusters of one row it comes from the replicates."""
@@ -224,5 +224,4 @@ def test_a_resample_has_a_trimmed_mean_if_it_trims_its_infinite_values():
     replicates = lo.bootstrap(x, "trimmed_mean(log(x), 0.15)", **options).replicates
     is_finite = np.isfinite(expected)
     assert 200 < is_finite.sum() < 300
-    assert np.isfinite(replicates).tolist() == is_finite.tolist()
-    assert replicates[is_finite] == pytest.approx(expected[is_finite], rel=1e-12)
+    assert replicates == pytest.approx(expected[is_finite], rel=1e-12)
