@@ -262,17 +262,14 @@ def _failures(summariser: StudySummariser) -> Iterator[Finding]:
 def _undefined_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:
     """Yield a finding for each undefined summary. One whose replicates all failed is left to the check of failures."""
     for cell in cells:
-        if math.isnan(cell.value) and _is_measured(summariser, cell):
+        if not math.isnan(cell.value):
+            continue
+        block, summary = summariser.block_of(cell), summariser.summary_of(cell)
+        has_a_success = summariser.count(summariser.sources_of(block, summary)) > cell.n_failed
+        if has_a_success and summariser.has_replicates(block, summary):
             message, position = why_undefined(cell.labels["summary"], summariser.measure_cell(cell))
             replicate = None if position is None else position + 1
-            yield Finding(summariser.block_of(cell).labels, "undefined", replicate, message)
-
-
-def _is_measured(summariser: StudySummariser, cell: Cell) -> bool:
-    """Whether each cell that a summary reads has replicates, and its own have not all failed."""
-    block, summary = summariser.block_of(cell), summariser.summary_of(cell)
-    own_count = summariser.count(summariser.sources_of(block, summary))
-    return own_count > cell.n_failed and summariser.has_replicates(block, summary)
+            yield Finding(block.labels, "undefined", replicate, message)
 
 
 def _doubtful_summaries(summariser: StudySummariser, cells: list[Cell]) -> Iterator[Finding]:

@@ -15,15 +15,7 @@ from leaveout import parquet
 from leaveout.formula.arrays import Array
 from leaveout.reporting.stored import GENERATOR, GROUP_ROWS, SETUP, TRUTH, plain_numbers
 from leaveout.simulation.estimate import Estimator
-from leaveout.simulation.estimates import (
-    ByStatistic,
-    Estimates,
-    as_text,
-    is_text,
-    joined,
-    of_method,
-    stored_key,
-)
+from leaveout.simulation.estimates import ByStatistic, Estimates, as_text, is_text, joined, of_method, stored_key
 from leaveout.simulation.finished import ERROR, Finished, Notes, StoredRange, encode_index, encode_setup
 from leaveout.simulation.functions.protocol import WarningCounts
 from leaveout.simulation.new_names import require_recurring_names
@@ -33,16 +25,16 @@ from leaveout.study.given import Given, all_columns, given_columns, statistic_na
 from leaveout.study.plan import Counts, Plan
 from leaveout.study.resolve import ScenarioTasks
 from leaveout.study.study import LoadedStudy, Method
-from leaveout.study.tally import Tally
+from leaveout.study.tally import Labels, Tally
 from leaveout.study.truths import Truths, unrecorded_truths
 
 if TYPE_CHECKING:
     from leaveout.study.builtin_task import BuiltinTask
 
-# Row groups of one size, whatever the sizes of the blocks
-
 
 class ReplicatesWriter:
+    """Writes blocks of any size into row groups of one size."""
+
     def __init__(
         self, file: parquet.Writer, dimensions: Mapping[str, list[str]], columns: list[str], texts: set[str]
     ) -> None:
@@ -51,7 +43,6 @@ class ReplicatesWriter:
         self._columns = columns
         self._label_values = {name: _label_values(name, labels) for name, labels in dimensions.items()}
         self._waiting: list[dict[str, Any]] = []
-        self._room = GROUP_ROWS
         self.rows = 0
         self.order = {name: position for position, name in enumerate(["", *dimensions.get("statistic", [])])}
         """The position of each statistic among those of a method."""
@@ -59,49 +50,33 @@ class ReplicatesWriter:
         self.notes |= {"dimensions": dimensions, "group_rows": GROUP_ROWS, "column_sets": [], "blocks": []}
         self.notes["text_columns"] = sorted(texts)
 
-    def add(
-        self,
-        factors: dict[str, str],
-        scenario: int,
-        method: Method,
-        statistic: str,
-        estimates: Estimates,
-        given: list[str],
-    ) -> None:
-        """Append one block of replicates. `given` are the columns that its method gives."""
+    def add(self, labels: Labels, scenario: int, method: Method, estimates: Estimates, given: list[str]) -> None:
+        """Append one block of replicates. `labels` have its scenario and statistic, and `given` are its columns."""
+        labels = labels | method.labels | {"method": method.name}
+        labels = {name: labels.get(name, "") for name in self._label_values}
         column_sets = self.notes["column_sets"]
         if given not in column_sets:
             column_sets.append(given)
-        labels = factors | method.labels | {"statistic": statistic, "method": method.name}
-        labels = {name: labels.get(name, "") for name in self._label_values}
-        self.notes["blocks"].append(
-            [list(labels.values()), scenario, method.position, estimates.count, column_sets.index(given)]
-        )
-        self.rows += estimates.count
-        errors = parquet.sparse_texts(estimates.errors, estimates.count)
+        block = [list(labels.values()), scenario, method.position, estimates.count, column_sets.index(given)]
+        self.notes["blocks"].append(block)
         start = 0
         while start < estimates.count:
-            count = min(self._room, estimates.count - start)
-            self._waiting.append(self._piece(labels, estimates, start, count) | {"error": errors.slice(start, count)})
-            start += count
-            self._room -= count
-            if not self._room:
+            rows = estimates.cut(start, start + GROUP_ROWS - self.rows % GROUP_ROWS)
+            table = {name: pa.repeat(self._label_values[name][label], rows.count) for name, label in labels.items()}
+            table["replicate"] = parquet.numbers(np.arange(start + 1, start + rows.count + 1))
+            for name in self._columns:
+                values = rows.columns[name] if name in rows.columns else np.full(rows.count, np.nan)
+                table[name] = parquet.column(as_text(values) if name in self._texts else values)
+            self._waiting.append(table | {"error": parquet.sparse_texts(rows.errors, rows.count)})
+            start += rows.count
+            self.rows += rows.count
+            if self.rows % GROUP_ROWS == 0:
                 self.flush()
-
-    def _piece(self, labels: dict[str, str], estimates: Estimates, start: int, count: int) -> dict[str, Any]:
-        piece = {name: pa.repeat(self._label_values[name][label], count) for name, label in labels.items()}
-        piece["replicate"] = parquet.numbers(np.arange(start + 1, start + count + 1))
-        for name in self._columns:
-            column = estimates.columns.get(name)
-            values = np.full(count, np.nan) if column is None else column[start : start + count]
-            piece[name] = parquet.column(as_text(values) if name in self._texts else values)
-        return piece
 
     def flush(self) -> None:
         if self._waiting:
             self._file.write(*self._waiting)
         self._waiting = []
-        self._room = GROUP_ROWS
 
 
 def _label_values(name: str, labels: list[str]) -> dict[str, Any]:
@@ -184,27 +159,20 @@ class Index:
         if not self._takes(size):
             return None
         for statistic, name in unshown:
-            sources[statistic][name] = {"values": _by_replicate(results[statistic], name, stored.first)}
-        return _notes_of(stored, sources)
+            estimates = results[statistic]
+            values = estimates.errors.items() if name == ERROR else enumerate(estimates.columns[name].tolist())
+            sources[statistic][name] = {"values": {stored.first + position: value for position, value in values}}
+        # The range becomes a part of its own, with its share of the costs.
+        notes: Notes = stored.notes | {"first": stored.first, "last": stored.last}
+        notes |= {cost: notes[cost] * stored.share for cost in ("cpu", "seconds", "n_bytes")}
+        notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * stored.share}
+        notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}
+        return notes
 
     def _source(self, stored: StoredRange, statistic: str, name: str) -> Notes:
         """Return where the table has a column of a stored range, or nothing."""
         places = self._places.get((stored.task.key, statistic, name), [])
         return next(({"column": column, "start": start} for column, start, count in places if count >= stored.last), {})
-
-
-def _by_replicate(estimates: Estimates, name: str, first: int) -> dict[int, Any]:
-    values = estimates.errors.items() if name == ERROR else enumerate(estimates.columns[name].tolist())
-    return {first + position: value for position, value in values}
-
-
-def _notes_of(stored: StoredRange, sources: dict[str, Notes]) -> Notes:
-    """Return a stored range's notes as those of a part of its own."""
-    notes: Notes = stored.notes | {"first": stored.first, "last": stored.last}
-    notes |= {cost: notes[cost] * stored.share for cost in ("cpu", "seconds", "n_bytes")}
-    notes["generator"] = notes["generator"] | {"cpu": notes["generator"]["cpu"] * stored.share}
-    notes["statistics"] = {name: [sources[name], *columns] for name, (_, *columns) in notes["statistics"].items()}
-    return notes
 
 
 # Gathering the shards
@@ -228,8 +196,12 @@ def write_interim_replicates(plan: Plan, finished: Finished, path: Path, design:
     Those after a gap are left out, since the slow ones finish last, and may differ from the rest.
     """
     planned = plan.counts()
-    stored_ranges = {part.task.key: _unbroken(finished.stored_ranges(part)) for part in plan.parts(planned)}
-    reached = {key: sum(stored.count for stored in ranges) for key, ranges in stored_ranges.items()}
+    stored_ranges = {}
+    reached = {}
+    for part in plan.parts(planned):
+        last = min((gap.first - 1 for gap in finished.gaps([part])), default=part.last)
+        stored_ranges[part.task.key] = [stored for stored in finished.stored_ranges(part) if stored.last <= last]
+        reached[part.task.key] = last
     counts = np.zeros_like(planned)
     total = 0
     for scenario, tasks in enumerate(plan.tasks):
@@ -242,15 +214,6 @@ def write_interim_replicates(plan: Plan, finished: Finished, path: Path, design:
     so_far = "" if plan.is_decided else " so far"
     interim = f"Interim results, from {counts.sum():,} of the {total:,} replicates planned{so_far} for the methods."
     _write(plan, counts, finished, stored_ranges, path, {**design, "interim": interim})
-
-
-def _unbroken(stored_ranges: list[StoredRange]) -> list[StoredRange]:
-    unbroken: list[StoredRange] = []
-    for stored in stored_ranges:
-        if stored.first != (unbroken[-1].last + 1 if unbroken else 1):
-            break
-        unbroken.append(stored)
-    return unbroken
 
 
 def _write(
@@ -315,7 +278,8 @@ class _Collector:
         by_replicate = {}
         for key, truth in tasks.true_tasks.items() if any(counts) else ():
             self.tally.add_shards(TRUTH, labels, self.stored_ranges[truth.key])
-            by_replicate[key] = _first(read_estimates(self.finished, self.stored_ranges[truth.key]), max(counts))
+            stored = read_estimates(self.finished, self.stored_ranges[truth.key])
+            by_replicate[key] = {statistic: estimates.cut(0, max(counts)) for statistic, estimates in stored.items()}
             self.tally.add_results(TRUTH, labels, by_replicate[key])
         truths = (unrecorded_truths if self.is_interim else Truths)(tasks, by_replicate)
 
@@ -325,9 +289,9 @@ class _Collector:
                 for statistic, columns in given.items():
                     has_truth = columns and self.study.truths.keys() & {statistic, None}
                     columns = ["truth", *columns] if has_truth else columns
-                    self.writer.add(labels, scenario, method, statistic, Estimates(0), columns)
+                    self.writer.add(labels | {"statistic": statistic}, scenario, method, Estimates(0), columns)
                 continue
-            results = _first(self._read(method, task), count)
+            results = {key: estimates.cut(0, count) for key, estimates in self._read(method, task).items()}
             self.tally.add_results(method.name, labels | method.labels, results)
             for statistic, key in self._shown(method, results):
                 estimates, columns = results[key], given[statistic]
@@ -338,7 +302,7 @@ class _Collector:
                     columns = ["truth", *columns]
                     for of in tasks.true_tasks.keys() & {statistic, None}:
                         self.index.add_truth(tasks.true_tasks[of].key, by_replicate[of], true_values, self.writer.rows)
-                self.writer.add(labels, scenario, method, statistic, estimates, columns)
+                self.writer.add(labels | {"statistic": statistic}, scenario, method, estimates, columns)
         self.tally.add_warnings(TRUTH, labels, truths.warning_counts.counts)
 
     def _read(self, method: Method, task: MethodTask) -> ByStatistic:
@@ -361,10 +325,6 @@ class _Collector:
             return [(statistic, "") for statistic in self.given[method.position]]
         names = statistic_names(self.study, method, results)
         return sorted(zip(names.values(), names, strict=True), key=lambda pair: self.writer.order[pair[0]])
-
-
-def _first(stored: ByStatistic, count: int) -> ByStatistic:
-    return {statistic: estimates.cut(0, count) for statistic, estimates in stored.items()}
 
 
 def _probe_again(task: MethodTask, stored: ByStatistic) -> None:

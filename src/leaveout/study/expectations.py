@@ -47,19 +47,18 @@ def check_expectations(study: LoadedStudy, tasks: list[ScenarioTasks], published
     _check_target(study)
     expected.check_fallbacks()
     _check_functions(study)
-    methods_by_summary = {summary: expected.methods_for(summary) for summary in study.summaries}
+    are_named = bool(study.spec.summaries)
+    methods_by_summary = {summary: expected.methods_for(summary, is_required=are_named) for summary in study.summaries}
     if expected.is_certain:
         check_truths(study, list(study.statistics))
         check_per_replicate(study, list(study.statistics))
-    for name in study.spec.effects:
-        with study.places.blame("effects"):
-            _require_mcse(study, name)
     _check_style(study, study.spec.style, "style")
     if not (study.spec.labels or study.spec.tables or study.spec.figures or study.spec.effects or published):
         return
     cells, dimensions = expected.cells(methods_by_summary, published)
     for name in study.spec.effects:
         with study.places.blame("effects"):
+            _require_mcse(study, name)
             model_terms(study, [cell for cell in cells if cell.labels["summary"] == name])
     _check_file_names(study, "tables", {"values"})
     _check_file_names(study, "figures", set())
@@ -76,7 +75,7 @@ def check_expectations(study: LoadedStudy, tasks: list[ScenarioTasks], published
             if arranged_figure:
                 _check_latex(arranged_figure)
             expected.check_columns(figure.replicate_columns)
-            if figure.kind == "zip" and not expected.can_give(Summary.named("coverage")):
+            if figure.kind == "zip" and not expected.methods_for(Summary.named("coverage")):
                 raise ValueError("a zip plot needs `truth`, and a method that gives an interval.")
     if published:
         published.match(cells, dimensions, is_certain=expected.is_certain)
@@ -112,16 +111,12 @@ def _check_file_names(study: LoadedStudy, kind: str, taken: set[str]) -> None:
 def check_truths(study: LoadedStudy, statistics: list[str]) -> None:
     """Refuse a truth or a null value for a statistic that no method gives."""
     known = {*statistics, *study.statistics}
-    for name in study.truths:
+    null_values = study.spec.null_value if isinstance(study.spec.null_value, dict) else {}
+    for key, name in [*product(["truth"], study.truths), *product(["null_value"], null_values)]:
         if name is not None and name not in known:
             nested = f"To give several, return a mapping for each, as in {{{name!r}: {{'estimate': ...}}}}."
             cure = suggest(name, statistics) if statistics else nested
-            raise study.places.error(("truth", name), f"no method gives a statistic {name!r}. {cure}")
-    null_values = study.spec.null_value if isinstance(study.spec.null_value, dict) else {}
-    for name in null_values:
-        if name not in known:
-            message = f"no method gives a statistic {name!r}. {suggest(name, statistics)}"
-            raise study.places.error(("null_value", name), message)
+            raise study.places.error((key, name), f"no method gives a statistic {name!r}. {cure}")
 
 
 def check_per_replicate(study: LoadedStudy, statistics: list[str], columns: Collection[str] = ()) -> None:
@@ -262,13 +257,10 @@ class _Expected:
             if not (name in known or is_end(name)):
                 raise ValueError(f"no method gives a column {name!r}. {suggest(name, known)}")
 
-    def can_give(self, summary: Summary) -> bool:
-        return not all(self._lacks(summary, method) for method in self._study.methods)
-
-    def methods_for(self, summary: Summary) -> list[Method]:
-        """Return the methods that may give the summary. If the study names it and none can, raise InputError."""
+    def methods_for(self, summary: Summary, *, is_required: bool = False) -> list[Method]:
+        """Return the methods that may give the summary. If it is required and none can, raise InputError."""
         lacking = [self._lacks(summary, method) for method in self._study.methods]
-        if all(lacking) and self._study.spec.summaries:
+        if all(lacking) and is_required:
             raise no_method_gives(self._study, summary, min(lacking, key=len), self._given)
         return [method for method, lacks in zip(self._study.methods, lacking, strict=True) if not lacks]
 

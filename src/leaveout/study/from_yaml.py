@@ -1,7 +1,5 @@
 """A study file's YAML, with the line and the spelling of every value."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import warnings
@@ -33,19 +31,24 @@ class YamlFile:
 
 
 def read_yaml(path: Path) -> YamlFile:
-    return parse_yaml(_read_text(path), path)
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError.at(path, None, f"cannot be read: {error.strerror}.") from None
+    if len(content) > MAX_BYTES:
+        raise InputError.at(path, 1, "a study file may have 1 MB. Put data in a file of its own, under `inputs`.")
+    try:
+        is_utf16 = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError.at(path, line, "this is not UTF-8 text. Save the file as UTF-8.") from None
+    return parse_yaml(text, path)
 
 
 def parse_yaml(text: str, path: Path) -> YamlFile:
     """Parse a study's YAML text. `path` is the file that errors name."""
-    root = _compose(text, path)
-    reader = _NodeReader(path)
-    reader.measure(root, 0)
-    values, spelled = reader.read(root, ())
-    return YamlFile(text, values, spelled, Places(path, reader.lines))
-
-
-def _compose(text: str, path: Path) -> MappingNode:
     try:
         with warnings.catch_warnings(action="ignore"):
             root = YAML(typ="safe", pure=True).compose(text)
@@ -60,23 +63,10 @@ def _compose(text: str, path: Path) -> MappingNode:
         raise InputError.at(path, 1, f"this nests more than {MAX_DEPTH} levels deep. Flatten it.") from None
     if not isinstance(root, MappingNode):
         raise InputError.at(path, 1, "a study is a list of `key: value` lines. `leaveout init DIR` writes one.")
-    return root
-
-
-def _read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError.at(path, None, f"cannot be read: {error.strerror}.") from None
-    if len(content) > MAX_BYTES:
-        raise InputError.at(path, 1, "a study file may have 1 MB. Put data in a file of its own, under `inputs`.")
-    try:
-        is_utf16 = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        return content.decode("utf-16" if is_utf16 else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError.at(path, line, "this is not UTF-8 text. Save the file as UTF-8.") from None
+    reader = _NodeReader(path)
+    reader.measure(root, 0)
+    values, spelled = reader.read(root, ())
+    return YamlFile(text, values, spelled, Places(path, reader.lines))
 
 
 def _children(node: Node) -> list[Node]:

@@ -1,7 +1,6 @@
 """What each method gave over a whole study, from the shards' notes."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
 
 from leaveout.errors import suggest
 from leaveout.simulation.estimate import refuse_clashes
@@ -12,13 +11,6 @@ from leaveout.study.study import LoadedStudy, Method
 
 Given = dict[str, list[str]]
 """A method's columns, by statistic."""
-
-
-class _Sighting(NamedTuple):
-    method: int
-    statistic: str
-    columns: tuple[str, ...]
-    texts: tuple[str, ...]
 
 
 def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str]) -> dict[str, str]:
@@ -33,16 +25,23 @@ def statistic_names(study: LoadedStudy, method: Method, returned: Iterable[str])
 
 
 def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> tuple[list[Given], set[str]]:
-    """The columns of each method, and the columns that hold text. `stored_ranges` go by task key."""
+    """Return the columns of each method, and the columns that hold text. `stored_ranges` go by task key.
+
+    Columns are in the order in which the scenarios and replicates first give them, which no cut into shards changes.
+    """
     study = plan.study
     by_method: list[Given] = [{} for _ in study.methods]
     text_columns: set[str] = set()
-    sightings = _sightings(plan, stored_ranges)
-    for index, statistic, columns, texts in sightings:
-        text_columns.update(texts)
-        if statistic or columns:
-            names = by_method[index].setdefault(statistic, [])
-            names += [name for name in columns if name not in names]
+    begun = set()
+    for tasks in plan.tasks:
+        for method, task in zip(study.methods, tasks.methods, strict=True):
+            for stored in stored_ranges[task.key] if task else []:
+                for statistic, (_, columns, texts) in of_method(stored.notes["statistics"], method.given).items():
+                    begun.add(method.position)
+                    text_columns.update(texts)
+                    if statistic or columns:
+                        names = by_method[method.position].setdefault(statistic, [])
+                        names += [name for name in columns if name not in names]
     every_column = all_columns(by_method)
     renamed = []
     for method, given in zip(study.methods, by_method, strict=True):
@@ -52,7 +51,6 @@ def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) ->
         renamed.append({name: given.get(key) or every_column for key, name in statistics.items()})
     # In interim results a method may not have begun. It has no columns, and the statistics that the study expects.
     named = [*study.truths, *study.null_values(study.scenarios[0])]
-    begun = {sighting.method for sighting in sightings}
     expected = list(filter(None, [*(statistic for index in sorted(begun) for statistic in renamed[index]), *named]))
     for index in set(range(len(renamed))) - begun:
         method = study.methods[index]
@@ -63,23 +61,6 @@ def given_columns(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) ->
 
 def all_columns(by_method: list[Given]) -> list[str]:
     return list(dict.fromkeys(name for given in by_method for columns in given.values() for name in columns))
-
-
-def _sightings(plan: Plan, stored_ranges: Mapping[str, list[StoredRange]]) -> list[_Sighting]:
-    """Return the distinct sets of columns that each method gave for each statistic.
-
-    They are in the order in which the scenarios and replicates first give them, which the shards' sizes do not change.
-    """
-    sightings: dict[_Sighting, None] = {}
-    for tasks in plan.tasks:
-        for method, task in enumerate(tasks.methods):
-            if task is None:
-                continue
-            for stored in stored_ranges[task.key]:
-                statistics = of_method(stored.notes["statistics"], plan.study.methods[method].given)
-                for statistic, (_, columns, texts) in statistics.items():
-                    sightings.setdefault(_Sighting(method, statistic, tuple(columns), tuple(texts)))
-    return list(sightings)
 
 
 def _check(study: LoadedStudy, method: Method, given: Given) -> None:

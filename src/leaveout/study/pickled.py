@@ -76,11 +76,6 @@ class PickledStudy:
             pickler.fast = True  # or the bytes would tell which equal strings are one object
             pickler.dump(self)
 
-    def write(self, folder: Path) -> Path:
-        path = folder / f"{self.name}{SUFFIX}"
-        path.write_bytes(pickle.dumps(self))
-        return path
-
 
 def load_pickled(path: Path, replicates: int | None = None, recorder: Recorder | None = None) -> LoadedStudy:
     """Read a pickled study. Its values are unpickled in a worker, so nothing that they do reaches this process."""
@@ -132,29 +127,24 @@ def replaced(keys: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
 
 def refuse_redefined(value: Any) -> None:
     """Raise ValueError if the name of a function, or of an object's class, now stands for other code."""
-    if name := _replaced_name(value):
-        raise ValueError(
-            f"{name} has been defined again, and this study still has the old {name}. Make the study again with "
-            "lo.Study(...). To compare the two, give each a name of its own."
-        )
-
-
-def _replaced_name(value: Any) -> str | None:
     while isinstance(value, functools.partial):
         value = value.func
     old = value if hasattr(value, "__qualname__") else type(value)
     newer = getattr(sys.modules.get(getattr(old, "__module__", "")), old.__qualname__, old)
     if newer is old:
-        return None
+        return
     old_functions = _functions_in(old)
     new_functions = _functions_in(newer)
     # The functions that a loop makes share their code, and a wrapper holds the function whose name it has taken.
     is_from_loop = any(new.__code__ is function.__code__ for new in new_functions for function in old_functions)
     is_wrapped = any(held is old for new in new_functions for held in inspect.getclosurevars(new).nonlocals.values())
     if is_from_loop or is_wrapped or not new_functions:
-        return None
-    is_same = list(map(_as_typed, old_functions)) == list(map(_as_typed, new_functions))
-    return None if is_same else str(old.__qualname__)
+        return
+    if list(map(_as_typed, old_functions)) != list(map(_as_typed, new_functions)):
+        raise ValueError(
+            f"{old.__qualname__} has been defined again, and this study still has the old {old.__qualname__}. "
+            "Make the study again with lo.Study(...). To compare the two, give each a name of its own."
+        )
 
 
 def _as_typed(function: FunctionType) -> tuple[Any, ...]:
@@ -197,7 +187,8 @@ class Packing:
         for text, given in keywords.functions.items():
             pickled = self._pack(given, keywords.texts_for(given, cases))
             functions[text] = PickledFunction(pickled, given.place)
-        self.file = PickledStudy(name, folder, keys, functions).write(destination)
+        self.file = destination / f"{name}{SUFFIX}"
+        self.file.write_bytes(pickle.dumps(PickledStudy(name, folder, keys, functions)))
         if portable:
             (destination / SOURCE).write_text(source_text(self._walks, self._modules, folder), encoding="utf-8")
 

@@ -40,9 +40,6 @@ class Places:
             place = place[:-1]
         return InputError.at(self.file, self.lines.get(place, 1), message)
 
-    def describe(self, place: Place) -> str:
-        return f"on line {self.lines[place]}" if place in self.lines else f"under {place[0]}"
-
     @contextmanager
     def blame(self, *place: str | int, about: str = "") -> Iterator[None]:
         """Turn a ValueError raised in the block into an InputError that names this place in the study."""

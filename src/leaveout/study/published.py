@@ -56,20 +56,17 @@ class Published:
         matched = []
         for row in self.rows:
             try:
-                key = tuple(label_meant(name, row.cells[name]) for name in names)
-                matched.append(_only_cell(groups.get(key, []), dimensions, is_certain))
+                found = groups.get(tuple(label_meant(name, row.cells[name]) for name in names))
+                if not found:
+                    raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
+                missing = differing(found, dimensions)
+                if missing and (is_certain or set(missing).isdisjoint(NOT_FACTORS)):
+                    problem = f"the study has {len(found)} results with these labels."
+                    raise ValueError(f"{problem} Add a column {missing[0]!r}.")
+                matched.append(found[0])
             except ValueError as error:
                 raise InputError.at(self.path, row.line, str(error)) from None
         return matched
-
-
-def _only_cell(cells: list[Cell], dimensions: Dimensions, is_certain: bool) -> Cell:
-    if not cells:
-        raise ValueError("the study has no result with these labels. Correct the row, or remove it.")
-    missing = differing(cells, dimensions)
-    if missing and (is_certain or set(missing).isdisjoint(NOT_FACTORS)):
-        raise ValueError(f"the study has {len(cells)} results with these labels. Add a column {missing[0]!r}.")
-    return cells[0]
 
 
 def read_published(study: LoadedStudy) -> Published | None:

@@ -43,7 +43,10 @@ def builtin_generator(study: LoadedStudy, scenario: Scenario) -> BuiltinGenerato
         return study.places.blame(*place, about=name)
 
     with blame(size_name):
-        sizes = _read_sizes(settings["sizes"] if has_sizes else [settings["n"]], known)
+        given = settings["sizes"] if has_sizes else [settings["n"]]
+        if not (isinstance(given, list) and given):
+            raise ValueError("each level must be a list. Write sizes: [[10, 10]] for one design of two groups.")
+        sizes = [whole_number("a size", number(n, known) if isinstance(n, str) else n, 1) for n in given]
     with blame("population"):
         texts = settings["population"]
         if not isinstance(texts, list):
@@ -54,12 +57,6 @@ def builtin_generator(study: LoadedStudy, scenario: Scenario) -> BuiltinGenerato
             raise ValueError(f"there are {len(texts)} for {counted(len(sizes), 'group')}. Give one, or one each.")
         populations = [read_population(text, known) for text in texts]
     return BuiltinGenerator(populations, sizes, is_tuple=has_sizes or len(sizes) > 1)
-
-
-def _read_sizes(given: Any, known: Mapping[str, float]) -> list[int]:
-    if not (isinstance(given, list) and given):
-        raise ValueError("each level must be a list. Write sizes: [[10, 10]] for one design of two groups.")
-    return [whole_number("a size", number(n, known) if isinstance(n, str) else n, 1) for n in given]
 
 
 def read_population(text: Any, known: Mapping[str, float]) -> Population:
@@ -76,17 +73,13 @@ def read_population(text: Any, known: Mapping[str, float]) -> Population:
     # SciPy's discrete distributions want their counts as integers.
     values = tuple(int(given[shape]) if given[shape].is_integer() else given[shape] for shape in shapes)
     population = Population(name, values, given.get("loc", 0), given.get("scale"))
-    if not _is_valid(population):
+    if population.needs_scipy:
+        is_valid = not np.isnan(frozen(population).support()[0])
+    else:
+        is_valid = all(shape > 0 for shape in population.shapes)
+    if not is_valid or given.get("scale", 1) <= 0:
         raise ValueError(f"the parameters of {text} are out of range. See scipy.stats.{name}.")
     return population
-
-
-def _is_valid(population: Population) -> bool:
-    if population.scale is not None and population.scale <= 0:
-        return False
-    if population.needs_scipy:
-        return not np.isnan(frozen(population).support()[0])
-    return all(shape > 0 for shape in population.shapes)
 
 
 @cache

@@ -133,7 +133,8 @@ def _read_cases(cases: list[dict[str, Any]], spelled: list[dict[str, Any]], plac
     return list(rows.values())
 
 
-def _read_axes(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Axis]:
+def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Scenario]:
+    """Return the scenarios that are not excluded, in the study's order: the first factor changes most slowly."""
     axes = []
     for key in spelled:
         if key == "cases" and spec.cases:
@@ -142,12 +143,6 @@ def _read_axes(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> l
             for name, values in spec.grid.items():
                 levels = read_levels(values, spelled["grid"][name], ("grid", name), places)
                 axes.append([{name: level} for level in levels])
-    return axes
-
-
-def read_scenarios(spec: StudyKeys, spelled: Mapping[str, Any], places: Places) -> list[Scenario]:
-    """Return the scenarios that are not excluded, in the study's order: the first factor changes most slowly."""
-    axes = _read_axes(spec, spelled, places)
     total = math.prod(map(len, axes))
     is_kept = np.ones(min(total, _MAX_BEFORE_EXCLUDING), dtype=bool)
     if total <= _MAX_BEFORE_EXCLUDING:

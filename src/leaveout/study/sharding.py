@@ -205,7 +205,10 @@ def cut_as_given(parts: list[Part], size: ShardKeys) -> list[list[Part]]:
 def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: int = 1) -> list[list[Part]]:
     """Lay the parts end to end, and cut them into the fewest equal jobs. `share` gives a part's size, in jobs."""
     blocks = [max(part.code.block, least_block) for part in parts]
-    shares = [_within_limits(part, share(part), block) for part, block in zip(parts, blocks, strict=True)]
+    shares = []
+    for part, block in zip(parts, blocks, strict=True):
+        least = max(1 / LARGEST_SHARD.scenarios, part.count / LARGEST_SHARD.replicates)
+        shares.append(min(max(share(part), least), math.ceil(part.count / block)))
     job_share = sum(shares) / math.ceil(sum(shares) - 1e-9) if parts else 1
     jobs = defaultdict(list)
     start = 0.0
@@ -220,11 +223,6 @@ def cut_evenly(parts: list[Part], share: Callable[[Part], float], least_block: i
             jobs[math.floor(middle)].append(piece)
         start = stop
     return list(jobs.values())
-
-
-def _within_limits(part: Part, share: float, block: int) -> float:
-    least = max(1 / LARGEST_SHARD.scenarios, part.count / LARGEST_SHARD.replicates)
-    return min(max(share, least), math.ceil(part.count / block))
 
 
 def samples_for(parts: Iterable[Part]) -> list[Part]:

@@ -5,15 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from leaveout.files import write_csv, write_text
-from leaveout.reporting.cells import Cell
 from leaveout.reporting.keys import Table
 from leaveout.reporting.printing import one_line, printed, usual_decimals
 from leaveout.reporting.stored import Results
-from leaveout.reporting.tables.formats import (
-    arrange_results,
-    csv_rows,
-    markdown_table,
-)
+from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdown_table
 from leaveout.reporting.tables.latex import latex_label, latex_table, number
 from leaveout.reporting.tables.layout import ArrangedTable, format_table
 from leaveout.study.analysis import analysis_of
@@ -51,8 +46,8 @@ def write_values(study: LoadedStudy, results: Results, path: Path) -> None:
     Each `name=label` gets a short code, and each cell the codes of its labels, which keeps TeX's memory small.
     """
     cells = results.cells + [solution.cell for solution in solutions(study, results)]
-    pairs = dict.fromkeys(pair for cell in cells for pair in _labelled(cell))
-    keys = {(name, label): _arguments(_typed(name), _typed(label)) for name, label in pairs}
+    pairs = dict.fromkeys(pair for cell in cells for pair in cell.labels.items())
+    keys = {(name, label): _arguments(_typed(name), _typed(label)) for name, label in pairs if label}
     codes = {key: str(code) for code, key in enumerate(dict.fromkeys(keys.values()))}
     lines = [f"% {results.interim}"] if results.interim else []
     lines.append(r"\leaveoutStudy" + _arguments(_typed(study.name)))
@@ -60,7 +55,7 @@ def write_values(study: LoadedStudy, results: Results, path: Path) -> None:
 
     usual = usual_decimals(cells)
     for index, cell in enumerate(cells):
-        label_codes = ",".join(codes[keys[pair]] for pair in _labelled(cell))
+        label_codes = ",".join(codes[keys[pair]] for pair in cell.labels.items() if pair in keys)
         shown = printed(cell.value, cell.mcse, usual[cell.labels["summary"]])
         value = number(shown.value)
         mcse = number(shown.mcse or shown.value)
@@ -69,13 +64,8 @@ def write_values(study: LoadedStudy, results: Results, path: Path) -> None:
     write_text(path, _MACRO.read_text(encoding="utf-8") + "".join(f"{line}%\n" for line in lines))
 
 
-def _labelled(cell: Cell) -> list[tuple[str, str]]:
-    """The names that apply to a cell, each with its label."""
-    return [(name, label) for name, label in cell.labels.items() if label]
-
-
 def _arguments(*texts: str) -> str:
-    return "".join("{" + text + "}" for text in texts)
+    return "{" + "}{".join(texts) + "}"
 
 
 def _typed(label: str) -> str:

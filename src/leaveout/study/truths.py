@@ -54,16 +54,12 @@ class Truths:
             with call.unchanged(), self.warning_counts.counting():
                 outcome = call_truth(self._tasks, call, statistic, self.warning_counts)
             if isinstance(outcome, Failure):
-                raise self._bug(call, outcome)
+                samples = self._tasks.samples
+                scenario = f" for {described(samples.labels)}" if samples.labels else ""
+                problem = f"The truth {call.function} failed{scenario}."
+                raise UserFunctionError(f"{problem}\n\n{outcome.details}\n\n{samples.replay_advice()}")
             self._called[key, statistic] = as_estimates(outcome)
         return self._called[key, statistic]
-
-    def _bug(self, call: Call, failure: Failure) -> UserFunctionError:
-        samples = self._tasks.samples
-        scenario = f" for {described(samples.labels)}" if samples.labels else ""
-        return UserFunctionError(
-            f"The truth {call.function} failed{scenario}.\n\n{failure.details}\n\n{samples.replay_advice()}"
-        )
 
 
 def unrecorded_truths(tasks: ScenarioTasks, by_replicate: Mapping[str | None, ByStatistic]) -> Truths:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -148,24 +148,16 @@ def _locate(values: Any, error: ErrorDetails) -> Place:
 # Names that would mean two things
 
 
-class Declared(NamedTuple):
-    name: str
-    kind: str
-    place: Place
-
-
-def _declared(spec: StudyKeys) -> list[Declared]:
-    """Return each name that the study gives to a value."""
-    declared = [Declared(name, "factor", ("grid", name)) for name in spec.grid]
-    declared += [Declared(name, "factor", ("cases", 0, name)) for case in spec.cases[:1] for name in case]
+def _declared(spec: StudyKeys) -> list[tuple[str, str, Place]]:
+    """Return each name that the study gives to a value, with the value's kind and its place."""
+    declared: list[tuple[str, str, Place]] = [(name, "factor", ("grid", name)) for name in spec.grid]
+    declared += [(name, "factor", ("cases", 0, name)) for case in spec.cases[:1] for name in case]
     if spec.solve:
-        declared.append(Declared(spec.solve.factor, "factor", ("solve", "for")))
-    declared += [Declared(name, "constant", ("constants", name)) for name in spec.constants]
-    declared += [Declared(name, "input", ("inputs", name)) for name in spec.inputs]
-    declared += [Declared(name, "setup", ("setup", name)) for name in spec.setup]
-    declared += [Declared(name, "per_replicate value", ("per_replicate", name)) for name in spec.per_replicate]
+        declared.append((spec.solve.factor, "factor", ("solve", "for")))
+    kinds = {"constants": "constant", "inputs": "input", "setup": "setup", "per_replicate": "per_replicate value"}
+    declared += [(name, kind, (key, name)) for key, kind in kinds.items() for name in getattr(spec, key)]
     varied = {name: ("methods", key, "vary", name) for key, method in spec.methods.items() for name in method.vary}
-    return declared + [Declared(name, "varied option", place) for name, place in varied.items()]
+    return declared + [(name, "varied option", place) for name, place in varied.items()]
 
 
 def _check_names(spec: StudyKeys, places: Places) -> None:
@@ -186,7 +178,8 @@ def _check_names(spec: StudyKeys, places: Places) -> None:
         if name in taken or (name in options and kind != "varied option"):
             other = taken.get(name) or f"an option of the method {options[name]}"
             raise places.error(place, f"the {kind} {name!r} has the name of {other}. Rename it.")
-        taken[name] = f"the {kind} {places.describe(place)}"
+        where = f"on line {places.lines[place]}" if place in places.lines else f"under {place[0]}"
+        taken[name] = f"the {kind} {where}"
     for key, method in spec.methods.items():
         for option in sorted(method.vary.keys() & (method.model_extra or {})):
             raise places.error(("methods", key, option), f"{option} is both set and varied. Keep one.")

@@ -57,7 +57,16 @@ def solutions(study: LoadedStudy, results: Results) -> list[Solution]:
     """Return a solution for each scenario, method and statistic that has the summary; none without `solve`."""
     if not study.spec.solve:
         return []
-    return [_solved(study, labels, points) for labels, points in _points(study.solve, results)]
+    found = []
+    for labels, points in _points(study.solve, results):
+        root = _curve(study, points).root()
+        if isinstance(root, NoRoot):
+            found.append(Solution(labels, points, message=_message(study.solve, root, points)))
+        else:
+            places = root.place + root.mcse * np.array([0, -1, 1, -_Z, _Z])
+            value, below, above, low, high = from_scale(study.solve, places).tolist()
+            found.append(Solution(labels, points, value, (above - below) / 2, low, high))
+    return found
 
 
 def write_solutions(study: LoadedStudy, results: Results, path: Path) -> None:
@@ -88,15 +97,6 @@ def _curve(study: LoadedStudy, points: list[Cell]) -> Curve:
         counts=np.array([point.n_used for point in usable], dtype=float),
         least_variance=max(solve.equals * (1 - solve.equals), 0) if summary.is_rate else 0,
     )
-
-
-def _solved(study: LoadedStudy, labels: dict[str, str], points: list[Cell]) -> Solution:
-    root = _curve(study, points).root()
-    if isinstance(root, NoRoot):
-        return Solution(labels, points, message=_message(study.solve, root, points))
-    places = root.place + root.mcse * np.array([0, -1, 1, -_Z, _Z])
-    value, below, above, low, high = from_scale(study.solve, places).tolist()
-    return Solution(labels, points, value, (above - below) / 2, low, high)
 
 
 def _message(solve: Solve, fault: NoRoot, points: list[Cell]) -> str:
