@@ -8,6 +8,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from leaveout import parquet
@@ -283,6 +284,7 @@ def read_data(
         by_formula.append(FormulaData(table, text, tree, design_rows, grouped))
 
     notes.begin_with(table.notes)
+    pa.default_memory_pool().release_unused()  # or Arrow would keep what parsing took, out of NumPy's reach
     return FileData(table, keys, by_formula, sampling_columns)
 
 
@@ -367,7 +369,10 @@ def _refuse_merged_ids(tree: Node, table: DataTable, numbers: Mapping[str, Float
 def _tree(text: str, columns: Sequence[str]) -> Node:
     try:
         if not is_bare_name(text) and type(parse(text, of_data=True)) is Column:
-            _refuse_lone_name(text)
+            try:  # a lone name that is no statistic's is a misspelling, or a column's
+                parse_statistic(text, [])
+            except FormulaError as error:
+                raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
         tree = parse_statistic(text, columns)
         check_statistic(tree, column_names(tree))
     except FormulaError as error:
@@ -375,14 +380,6 @@ def _tree(text: str, columns: Sequence[str]) -> Node:
     if not column_names(tree) and "count" not in reducer_names(tree):
         raise InputError(f"the formula {shown(text)} uses no column. Write, say, mean(x), or mean(`2020`).")
     return tree
-
-
-def _refuse_lone_name(text: str) -> None:
-    """Refuse a lone name that is no statistic's, with advice for both a misspelling and a column's name."""
-    try:
-        parse_statistic(text, [])
-    except FormulaError as error:
-        raise FormulaError(f"{error} For a column, write, say, mean({text}).") from None
 
 
 def _on_measured_columns(text: str, table: DataTable, labels: list[str]) -> Node:

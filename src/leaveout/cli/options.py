@@ -49,7 +49,7 @@ def _checked_plot(path: Path | None) -> Path | None:
     return path
 
 
-# What two or three commands take
+# The arguments and flags that two or three commands take
 
 Formulas = Annotated[
     list[str], Argument(metavar="FORMULA...", help="Such as 'sd(x) / mean(x)', or a name alone, such as median.")

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from leaveout import parquet
 from leaveout.errors import InputError, listed
 from leaveout.readers.numbers import shown, tidy_name
 from leaveout.readers.source import Hints, damaged, from_extra, unsupported
@@ -99,13 +100,9 @@ def _column(values: Any) -> DataColumn | None:
 
 
 def _texts(cells: Any) -> Any:
-    return pa.array([_text(cell) for cell in cells], pa.string())
-
-
-def _text(cell: Any) -> str | None:
-    if isinstance(cell, bytes):  # in an encoding that the file does not name
-        return cell.decode(errors="backslashreplace")
-    return None if cell is None else str(cell)
+    """R's texts as an Arrow column. rdata gives bytes for one whose encoding the file does not name."""
+    texts = [cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell for cell in cells]
+    return parquet.texts([None if text is None else str(text) for text in texts])
 
 
 def _floats(values: Any) -> Any:
@@ -125,10 +122,6 @@ def _factor(codes: Any, attributes: Attributes) -> DataColumn:
     levels = _texts(attributes["levels"])
     positions = pa.array(_floats(codes) - 1, from_pandas=True).cast(pa.int64())  # NaN becomes null
     return as_factor(DataColumn("", levels.take(positions)), levels)
-
-
-def _dates(days: Any, attributes: Attributes) -> DataColumn:
-    return _time_column(_since_1970(days, "D"))
 
 
 def _times(seconds: Any, attributes: Attributes) -> DataColumn:
@@ -184,7 +177,7 @@ def _labelled(values: Any, attributes: Attributes, hints: Hints) -> Any:
 _CLASSES = {
     "data.frame": _data_frame,
     "factor": _factor,
-    "Date": _dates,
+    "Date": lambda days, _: _time_column(_since_1970(days, "D")),
     "POSIXct": _times,
     "difftime": _difftime,
     "integer64": _integer64,

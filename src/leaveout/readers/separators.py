@@ -56,7 +56,10 @@ class Split:
 def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
     """Split the first lines with the separator that is named, or else with the one that makes the best table."""
     if hints.separator is not None:
-        return _read_with(_named(hints.separator), head, first_line, hints)
+        separator = NAMED.get(hints.separator, hints.separator)
+        if len(separator) != 1 or not separator.isascii() or separator in '"\n\r\0':
+            raise InputError(f"--separator must be comma, semicolon, tab, space, none or one sign, not {separator!r}.")
+        return _read_with(separator, head, first_line, hints)
     single = _read_with(NONE, head, first_line, hints)
     present = [sign for sign in _CANDIDATES if sign.encode() in head or (sign == SPACES and b"\t" in head)]
     splits = [_read_with(separator, head, first_line, hints) for separator in present]
@@ -70,13 +73,6 @@ def find_split(head: bytes, first_line: int, name: str, hints: Hints) -> Split:
         message = "commas or spaces may separate these cells. Pass --separator comma or --separator space."
         raise InputError.at(name, best.layout.start, message)
     return best
-
-
-def _named(separator: str) -> str:
-    separator = NAMED.get(separator, separator)
-    if len(separator) != 1 or not separator.isascii() or separator in '"\n\r\0':
-        raise InputError(f"--separator must be comma, semicolon, tab, space, none or one sign, not {separator!r}.")
-    return separator
 
 
 def _merit(split: Split, hints: Hints) -> tuple[int, ...]:

@@ -302,7 +302,7 @@ class DataTable:
         if re.match(r"\W*\d", cell):
             return cure
         if row < min(5, len(self) - 1) and column.holds_numbers:
-            cure += f" If the columns' names are on this {self.unit}, pass {flag}."
+            cure += f" If this {self.unit} has the columns' units, delete it. If it has their names, pass {flag}."
         if len(cell) <= 40:
             cure += f" If it means a missing value, pass --missing {shlex.quote(cell)}."
         if row > 0 and row >= len(self) - FOOT_ROWS:

@@ -50,7 +50,7 @@ def read_workbook(data: bytes, name: str, hints: Hints) -> DataTable:
 
     source = f"{name}, sheet {shown(sheet.name)}" if other_sheets else name
     filled_rows = _filled_rows(grid, source, hints)
-    margin = min(_first_filled(grid[row]) for row in filled_rows)
+    margin = next(index for index in range(len(grid[0])) if any(_text(grid[row][index]) for row in filled_rows))
     first_rows = [Row(row + 1, row + 1, list(map(_text, grid[row][margin:]))) for row in filled_rows[:HEAD]]
     layout = find_layout(first_rows, hints)
     if not layout.body:
@@ -91,24 +91,16 @@ def _mark_as_missing(grid: list[list[Any]], cells: list[tuple[int, int]]) -> Non
     for row, column in cells:
         grid += [[""] * width for _ in range(len(grid), row + 1)]
         grid[row][column] = ""
-    empty_rows = {row for row, _ in cells if not _is_filled(grid[row])}
+    empty_rows = {row for row, _ in cells if not any(map(_text, grid[row]))}
     for row, column in cells:
         if row in empty_rows:
             grid[row][column] = "#N/A"
 
 
-def _is_filled(values: list[Any]) -> bool:
-    return any(map(_text, values))
-
-
-def _first_filled(values: list[Any]) -> int:
-    return next(index for index, value in enumerate(values) if _text(value))
-
-
 def _filled_rows(grid: list[list[Any]], source: str, hints: Hints) -> list[int]:
     """The positions of the rows that hold anything, from the header's on if `hints` name it."""
     start = (hints.header or 1) - 1
-    rows = [row for row in range(start, len(grid)) if _is_filled(grid[row])]
+    rows = [row for row in range(start, len(grid)) if any(map(_text, grid[row]))]
     if hints.header and rows[:1] != [start]:
         raise InputError.at(source, None, f"row {hints.header} is empty. Give --header the row with the names.")
     if not rows:
