@@ -29,7 +29,7 @@ _MODULES = {
     "StationaryBlocks": "resampling.schemes",
     "Threshold": "resampling.schemes",
     "Simulated": "resampling.simulated",
-    "ReplicateWeights": "resampling.surveys",
+    "ReplicateWeights": "resampling.replicate_weights",
     "Strata": "resampling.surveys",
     "TwoWay": "resampling.two_way",
     "Wild": "resampling.wild",
@@ -47,13 +47,13 @@ if TYPE_CHECKING:
     from leaveout.resampling.equality import equality_test as equality_test
     from leaveout.resampling.exact import exact_sd_interval as exact_sd_interval
     from leaveout.resampling.jackknife_result import JackknifeResult as JackknifeResult
+    from leaveout.resampling.replicate_weights import ReplicateWeights as ReplicateWeights
     from leaveout.resampling.schemes import Clusters as Clusters
     from leaveout.resampling.schemes import DeleteD as DeleteD
     from leaveout.resampling.schemes import MovingBlocks as MovingBlocks
     from leaveout.resampling.schemes import StationaryBlocks as StationaryBlocks
     from leaveout.resampling.schemes import Threshold as Threshold
     from leaveout.resampling.simulated import Simulated as Simulated
-    from leaveout.resampling.surveys import ReplicateWeights as ReplicateWeights
     from leaveout.resampling.surveys import Strata as Strata
     from leaveout.resampling.two_way import TwoWay as TwoWay
     from leaveout.resampling.wild import Wild as Wild

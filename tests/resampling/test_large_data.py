@@ -155,3 +155,13 @@ lo.jackknife(pl.DataFrame({"y": [1, 2, 4], "g": ["a", "b", "b"]}), "mean(y)", sc
 sys.exit("pyarrow" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("formula", ["sd(x{})", "corr(x, y{})", "skewness(x{})", "mean(y{})"])
+def test_a_large_domain_without_weights_has_the_replicates_of_its_rows_alone(formula):
+    x, y = np.random.default_rng(1).gamma(2, size=(2, N))
+    is_inside = y > 2
+    alone = lo.jackknife({"x": x[is_inside], "y": y[is_inside]}, formula.format(""))
+    domain = lo.jackknife({"x": x, "y": y}, formula.format(", where=y > 2"))
+    np.testing.assert_allclose(domain.replicates[is_inside], alone.replicates, rtol=1e-10)
+    np.testing.assert_allclose(domain.replicates[~is_inside], alone.estimate, rtol=1e-10)

@@ -91,6 +91,14 @@ def test_long_ids_are_not_compared_if_floats_would_merge_them(table, condition):
     assert lo.jackknife(data, f"mean(y, where=far == {2**60})").estimate == pytest.approx(X[:5].mean())
 
 
+def test_combinations_of_labels_that_would_be_spelled_alike_stay_apart():
+    pairs = [("p, q", "r"), ("p", "q, r"), ("p", "s")] * 10
+    data = {"y": X, "g": GROUPS % 2, "a": [a for a, _ in pairs], "b": [b for _, b in pairs], "unit": [0, 1, 2] * 10}
+    result, expected = (lo.jackknife(data, "mean(y)", by="g", scheme=lo.Clusters(by)) for by in (["a", "b"], "unit"))
+    assert len(set(result.labels)) == 3
+    assert result.cov == pytest.approx(expected.cov)
+
+
 def test_numpy_s_strings_of_any_length_are_text():
     data = {"y": X, "arm": np.array(["a", "bb"] * 15, dtype=np.dtypes.StringDType())}
     assert lo.jackknife(data, 'mean(y, where=arm == "bb")').estimate == pytest.approx(X[1::2].mean())

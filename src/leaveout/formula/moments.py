@@ -15,7 +15,7 @@ import numpy as np
 from leaveout.formula.arrays import CANCELLED, Array, Mask, lazy
 from leaveout.formula.nodes import Node, Reduce
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import Domain, Selection, Sums, Terms
+from leaveout.formula.selections import Domain, Selection, Terms
 
 ValuesAndCancelled = tuple[Array, Mask]
 """A value for each selection, and the selections on which it has lost digits and must be recomputed."""
@@ -48,6 +48,22 @@ def near_median(column: Array) -> Array:
     return np.partition(some_values, middle, axis=-1)[:, middle, None].copy()
 
 
+def _near_median_inside(column: Array, weights: Array) -> Array:
+    """The same among the rows whose weight is positive."""
+    medians = np.zeros((len(column), 1))
+    for median, values, its_weights in zip(medians, column, weights, strict=True):
+        (rows,) = (its_weights > 0).nonzero()
+        if len(rows):
+            some_values = values[rows[:: 1 + len(rows) // 1000]]  # any value near the middle will do
+            median[0] = np.sort(some_values)[len(some_values) // 2]
+    return medians
+
+
+def are_all_inside(weights: Array | None, domain: Domain | None) -> bool:
+    """Whether the columns are cut down to a domain in which every row has the weight 1, and so needs none."""
+    return domain is not None and bool(np.all(weights == 1))
+
+
 class PowerTerms:
     """All the terms that some reducers of one sample need, each once.
 
@@ -64,11 +80,12 @@ class PowerTerms:
         domain: Domain | None,
     ) -> None:
         self.weights = weights
+        factors = None if are_all_inside(weights, domain) else weights
         self.centres: dict[Node, Array] = {}
         self.ranges: dict[Node, tuple[Array, Array]] = {}
         terms: dict[Hashable, Array] = {}
         for x, column in columns.items():
-            self.centres[x] = centre = self._median(column)
+            self.centres[x] = centre = near_median(column) if factors is None else _near_median_inside(column, factors)
             terms[x, 1] = column - centre
 
         uncentred = {}  # with which the rows that a subtraction leaves keep their digits, wherever the median lies
@@ -82,29 +99,19 @@ class PowerTerms:
             if len(reducer.operands) == 2:
                 x, y = reducer.operands
                 terms[x, y] = terms[x, 1] * terms[y, 1]
+        if factors is not None:
+            terms = {key: term * factors for key, term in terms.items()}
         if weights is not None:
-            terms = {key: term * weights for key, term in terms.items()}
             terms["weight",] = weights
             if any(highest_power > 1 for _, highest_power in wanted):
-                terms["rows",] = np.sign(weights)
+                terms["rows",] = weights if factors is None else np.sign(weights)
         for x, column in uncentred.items():
             least = column.min(-1, keepdims=True)
             self.ranges[x] = least, column.max(-1, keepdims=True)
-            terms[x, "raw"] = raw = column if weights is None else column * weights
+            terms[x, "raw"] = raw = column if factors is None else column * factors
             terms[x, "abs"] = np.abs(raw) if np.count_nonzero(least < 0) else raw  # no weight is negative
         self.index = dict(zip(terms, range(len(terms)), strict=True))
         self.terms = Terms(list(terms.values()), 2 * len(uncentred), domain)
-
-    def _median(self, column: Array) -> Array:
-        if self.weights is None:
-            return near_median(column)
-        medians = np.zeros((len(column), 1))
-        for median, values, weights in zip(medians, column, self.weights, strict=True):
-            (rows,) = (weights > 0).nonzero()
-            if len(rows):
-                some_values = values[rows[:: 1 + len(rows) // 1000]]  # any value near the middle will do
-                median[0] = np.sort(some_values)[len(some_values) // 2]
-        return medians
 
 
 class Moments:
@@ -116,6 +123,7 @@ class Moments:
     def __init__(self, powers: PowerTerms, selection: Selection) -> None:
         self.powers = powers
         self._selection = selection
+        self._sums_of_term = selection.sums(powers.terms)
         self._sums: dict[int, Array] = {}
         self.n: Any = selection.size
         self.whole_n: Any = selection.n
@@ -131,10 +139,6 @@ class Moments:
             return self.n - ddof
         rows = self._selection.unscaled.sums(self.powers.terms)(self.powers.index["rows",])
         return np.where(rows > ddof, self.n * (rows - ddof) / rows, np.nan)
-
-    @lazy
-    def _sums_of_term(self) -> Sums:
-        return self._selection.sums(self.powers.terms)
 
     def sum(self, *key: Hashable) -> Array:
         """A term's sum over each selection. The array is shared, so do not change it."""

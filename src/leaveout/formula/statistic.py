@@ -24,7 +24,7 @@ from leaveout.formula.evaluate import (
     row_weights,
 )
 from leaveout.formula.functionals import Functional, ValuesAndChanges
-from leaveout.formula.moments import FromMoments, MomentForm, Moments, PowerTerms
+from leaveout.formula.moments import FromMoments, MomentForm, Moments, PowerTerms, are_all_inside
 from leaveout.formula.nodes import WEIGHTS, Apply, Node, Reduce, column_names, is_nested, reducers_in
 from leaveout.formula.operators import BINARY, OPERATORS, Operator, Varied
 from leaveout.formula.outline import Outermost, has_any, outline_of
@@ -175,7 +175,8 @@ class _Group:
                 self._values.update(zip(node.operands, reduced_columns(node, columns, self._weights), strict=True))
 
     def base(self, node: Reduce) -> Array:
-        return by_definition(node, [self._values[operand] for operand in node.operands], self._weights)[..., None]
+        weights = None if are_all_inside(self._weights, self._domain) else self._weights
+        return by_definition(node, [self._values[operand] for operand in node.operands], weights)[..., None]
 
     @lazy
     def powers(self) -> PowerTerms:

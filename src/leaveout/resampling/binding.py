@@ -40,10 +40,12 @@ from leaveout.resampling.data import (
 from leaveout.resampling.formulas import TextLevels, fit_formulas, text_levels
 from leaveout.resampling.lags import require_order
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
+from leaveout.resampling.replicate_weights import ReplicateWeights
 from leaveout.resampling.schemes import MovingBlocks, Scheme
 from leaveout.resampling.simulated import DRAWN, Simulated
-from leaveout.resampling.surveys import ReplicateWeights, Strata, Weighting, scheme_and_weighting
+from leaveout.resampling.surveys import Strata, scheme_and_weighting
 from leaveout.resampling.two_way import TwoWay
+from leaveout.resampling.weights import Weighting
 
 # The columns that a bare name such as "mean" may stand for
 

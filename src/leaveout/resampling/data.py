@@ -435,7 +435,10 @@ def combined(numberings: Sequence[Numbered]) -> Numbered:
     rest = combined(others)
     width = len(rest.labels)
     pairs = numbered(first.numbers * width + rest.numbers)
-    labels = [f"{first.labels[pair // width]}, {rest.labels[pair % width]}" for pair in pairs.labels]
+    parts = [(first.labels[pair // width], rest.labels[pair % width]) for pair in pairs.labels]
+    labels = [f"{own}, {other}" for own, other in parts]
+    if len(set(labels)) < len(labels):  # as ("p, q", "r") and ("p", "q, r") would be
+        labels = [f"{own!r}, {other!r}" for own, other in parts]
     return Numbered(labels, pairs.numbers)
 
 

@@ -27,8 +27,9 @@ from leaveout.resampling.distributions import f_tail
 from leaveout.resampling.formulas import common_references, require_references, text_levels
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
+from leaveout.resampling.replicate_weights import ReplicateWeights
 from leaveout.resampling.schemes import Clusters, Scheme
-from leaveout.resampling.surveys import ReplicateWeights, Strata
+from leaveout.resampling.surveys import Strata
 from leaveout.resampling.two_way import TwoWay
 
 if TYPE_CHECKING:

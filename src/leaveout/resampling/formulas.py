@@ -49,7 +49,7 @@ from leaveout.resampling.data import (
     numbered,
 )
 from leaveout.resampling.lags import as_column, name_of, require_one_series, with_lags
-from leaveout.resampling.surveys import Weighting
+from leaveout.resampling.weights import Weighting
 
 _ROWS = Column("`rows`")
 """A column of 1s, for a formula such as count() that names no column."""
