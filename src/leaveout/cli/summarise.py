@@ -236,13 +236,13 @@ def run_summarise(common: CommonFlags, flags: SummariseFlags) -> None:
         notes.begin_with(file.notes)
 
         labels = {row: tuple(grouped.labels(row).values()) for row in grouped.first_rows.tolist()}
-        results: list[LabelledRow] = [
-            (
-                tuple(summarised.labels(row, name).values()) if name in summarised.across_statistics else labels[row],
-                dict(zip(RESULT_COLUMNS, (name, *result.row), strict=True)),
+        results: list[LabelledRow] = []
+        names, numbers = summarised.summary_labels.tolist(), summarised.numbers[list(RESULT_COLUMNS[1:])].tolist()
+        for row, name, values in zip(summarised.first_rows.tolist(), names, numbers, strict=True):
+            group = (
+                tuple(summarised.labels(row, name).values()) if name in summarised.across_statistics else labels[row]
             )
-            for row, name, result in summarised.results
-        ]
+            results.append((group, dict(zip(RESULT_COLUMNS, (name, *values), strict=True))))
         if common.plot:
             _draw(common.plot, results, summaries, grouped.level, notes)
     title = f"Summaries with their Monte Carlo standard errors, at the {output.percent(grouped.level)} level"
@@ -314,14 +314,14 @@ def _labelled_rows(table: FileTable, grouped: GroupedTable, is_paired: bool, dro
 
 def _add_notes(grouped: GroupedTable, summarised: TableSummaries, flags: SummariseFlags, notes: Notes) -> None:
     table = grouped.table
-    if not summarised.results:
+    if not len(summarised.numbers):
         reason = " ".join(summarised.warnings) or "Choose others with --summary."
         raise table.error(Notice.plain(f"no method has values in the columns that the summaries need. {reason}"))
     for message in summarised.warnings:
         notes.warn(message)
     if grouped.method:
         codes = table.labels(grouped.method).codes
-        with_rows = set(codes[[row for row, _, _ in summarised.results]].tolist())
+        with_rows = set(codes[summarised.first_rows].tolist())
         absent = [grouped.methods[code] for code in np.unique(codes) if code not in with_rows]
         if absent:
             notes.add(f"There is no row for {listed(map(shown, absent))}, for want of the columns needed.")
@@ -337,7 +337,7 @@ def _account_for_failures(
     A missing value counts as a failure in a study's file, with --drop-missing, or if a summary is of failures, as
     `failure_rate` is.
     """
-    most = max(result.n_failed for _, _, result in summarised.results)
+    most = int(summarised.numbers["n_failed"].max())
     if not most:
         return
     counts_failures = any(name.endswith(FAILED) for summary in summaries for name in summary.names)
