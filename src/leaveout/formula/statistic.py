@@ -279,7 +279,7 @@ class FormulaStatistic(Statistic):
     @lazy
     def _scale(self) -> Array:
         columns = [column for name, column in self.columns.items() if name != WEIGHTS.name] or self.columns.values()
-        return np.asarray(reduce(np.maximum, [np.abs(column).max(axis=-1) for column in columns]))
+        return np.asarray(reduce(np.maximum, [np.maximum(column.max(-1), -column.min(-1)) for column in columns]))
 
     def resampled(self, selections: Selections, data_sets: Indices, chosen: Indices) -> Iterator[Statistic]:
         columns = self._gather(list(self.columns), selections, data_sets, chosen)

@@ -8,11 +8,11 @@ from leaveout.resampling.binding import Sampling, StatisticLike, bind
 from leaveout.resampling.bootstrap_result import BootstrapResult
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.checks import Rng, seed_from, true_or_false, whole_number
-from leaveout.resampling.diagnostics import require_finite_estimate, require_suitable_rows
 from leaveout.resampling.groups import GroupedData, WholeData, split
 from leaveout.resampling.jackknife_result import JackknifeResult
 from leaveout.resampling.methods import JackknifeMethod, bootstrap_method_for
 from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.undefined import require_finite_estimate, require_suitable_rows
 from leaveout.terminal import Watcher, progress_bar, unwatched
 
 NanPolicy = Literal["raise", "omit"]
