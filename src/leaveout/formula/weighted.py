@@ -86,8 +86,8 @@ SumBefore = Callable[[Indices], Array]
 class _SortedRows(Ordering):
     """The sorted order of a column, also within strata."""
 
-    def __init__(self, column: Array) -> None:
-        super().__init__(column)
+    def __init__(self, column: Array, weights: Array) -> None:
+        super().__init__(column, weights)
         self._by_strata: dict[Partition, tuple[Indices, Indices]] = {}
 
     def within(self, strata: Partition) -> tuple[Indices, Indices]:
@@ -148,7 +148,7 @@ class _OfSortedRows(Functional):
     def __init__(self, columns: Sequence[Array], weights: Array, p: float) -> None:
         super().__init__(weights)
         self.p = p
-        self._sorted = _SortedRows(*columns)
+        self._sorted = _SortedRows(columns[0], weights)
 
     @lazy
     def _running(self) -> _RunningSum:
@@ -234,7 +234,7 @@ class Spearman(Functional):
         super().__init__(weights)
         self._columns = []
         for column in columns:
-            ordering = Ordering(column)
+            ordering = Ordering(column, weights)
             starts, stops = run_limits(starts_run(ordering.values))
             self._columns.append((ordering.order, starts[ordering.positions], stops[ordering.positions]))
 

@@ -35,11 +35,9 @@ from leaveout.resampling.data import (
     numbered,
 )
 from leaveout.resampling.designs import Design, StratifiedDesign, unit_deletions
-from leaveout.resampling.replicate_weights import ReplicateWeights as ReplicateWeights
-from leaveout.resampling.replicate_weights import SuppliedReplicates as SuppliedReplicates
+from leaveout.resampling.replicate_weights import ReplicateWeights
 from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
-from leaveout.resampling.weights import Weighting as Weighting
-from leaveout.resampling.weights import numbers_from, read_weighting
+from leaveout.resampling.weights import Weighting, numbers_from, read_weighting
 from leaveout.resampling.wild import Wild
 
 
