@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from importlib.machinery import ModuleSpec, PathFinder
 from itertools import takewhile
 from pathlib import Path
@@ -243,7 +244,7 @@ class Sources:
         if is_whole or path.suffix != ".py":
             self.whole.add(path)
         if path.suffix == ".py":
-            tree = ast.Module(_statements(path), [])
+            tree = ast.Module(list(_statements(path)), [])
             self.imports[path] = self.add_imports(tree, path, is_whole=is_whole)
 
     def add_imports(self, code: ast.AST, path: Path, *, is_whole: bool) -> set[str]:
@@ -300,16 +301,21 @@ def _only_gives_names(statement: ast.stmt) -> bool:
     return isinstance(statement, _DEFINITIONS)
 
 
-def _statements(path: Path) -> list[ast.stmt]:
-    """The top-level statements that an import runs, without docstrings."""
+def _statements(path: Path) -> tuple[ast.stmt, ...]:
+    """Return the top-level statements that an import runs, without docstrings. They are shared, so change none."""
+    return _parsed_statements(path.read_bytes(), str(path))
+
+
+@lru_cache
+def _parsed_statements(source: bytes, file: str) -> tuple[ast.stmt, ...]:
     statements: list[ast.stmt] = []
-    for statement in syntax_tree(path.read_bytes(), str(path)).body:
+    for statement in syntax_tree(source, file).body:
         match statement:
             case ast.If(test, _, otherwise) if ast.unparse(test) == "__name__ == '__main__'":
                 statements += otherwise
             case _:
                 statements.append(statement)
-    return statements
+    return tuple(statements)
 
 
 def imported_names(code: ast.AST) -> Iterator[tuple[str, int]]:
