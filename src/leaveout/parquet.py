@@ -115,7 +115,10 @@ class Reader:
         indices = None if columns is None else [self.columns.index(name) for name in columns]
         with self._opened() as file:
             table = file.reader.read_row_group(group, indices, use_threads=False)
-        return {name: _in_one_piece(column) for name, column in zip(table.column_names, table.columns, strict=True)}
+        return {  # `combine_chunks` would copy a single chunk too
+            name: column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+            for name, column in zip(table.column_names, table.columns, strict=True)
+        }
 
     def column(self, group: int, name: str) -> Any:
         """Return one column of a row group. The latest few stay in memory."""
@@ -141,11 +144,6 @@ class Reader:
 @lru_cache(32)
 def _cached_column(reader: Reader, group: int, name: str) -> Any:
     return reader.read(group, [name])[name]
-
-
-def _in_one_piece(column: Any) -> Any:
-    """Return a chunked column as one array. `combine_chunks` would copy a single chunk too."""
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def numbers(items: NDArray[Any]) -> Any:

@@ -81,9 +81,8 @@ class UserProcedure(Procedure):
         results = {part: Estimates(len(positions)) for part in self.parts}
         statistics = self.statistics or [""]
         read = self.reader(as_columns)
-        for usable in in_groups(
-            (position for position in positions if position not in samples.errors), _STORED_AT_ONCE
-        ):
+        all_usable = [position for position in positions if position not in samples.errors]
+        for usable in in_groups(all_usable, _STORED_AT_ONCE):
             requests = (
                 Request(
                     samples.first + position,
@@ -94,6 +93,7 @@ class UserProcedure(Procedure):
                 for position, statistic in product(usable, statistics)
             )
             places = product([position - positions.start for position in usable], statistics)
+            # A row for each call, by the method, the statistic and the names of the columns.
             alike: dict[tuple[Any, ...], list[tuple[Any, ...]]] = defaultdict(list)
             for (place, statistic), outcome in zip(places, caller.results(requests, read), strict=True):
                 for given, key, columns in self.entries(results, [place], statistic, outcome):

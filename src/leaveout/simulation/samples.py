@@ -24,7 +24,7 @@ class Form(NamedTuple):
     is_tuple: bool
 
 
-@dataclass
+@dataclass(eq=False)
 class Stack:
     """Samples of one form, along the first axis of each of the `stacked` arrays. They start at replicate `first`."""
 

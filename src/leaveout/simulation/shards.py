@@ -31,8 +31,8 @@ from leaveout.simulation.processor import this_processor
 from leaveout.simulation.samples import Pickles, Samples, Stack
 from leaveout.simulation.tasks import PROBE, Part, Setup, Shard
 
-_GROUP_ROWS = 2**16
-"""The most rows of a row group that several parts or statistics share, divided among its columns."""
+_GROUP_CELLS = 2**16
+"""The most cells of a row group that several parts or statistics share."""
 
 
 def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
@@ -186,7 +186,7 @@ def _store_estimates(shard: Shard, results: list[tuple[ByStatistic, Notes]], pat
             absent = {name: pa.nulls(part.count, kind) for name, kind in types.items()}
             notes["statistics"] = {}
             for statistic, estimates in result.items():
-                if tables and (rows + part.count) * len(types) > _GROUP_ROWS:
+                if tables and (rows + part.count) * len(types) > _GROUP_CELLS:
                     writer.write(*tables)
                     tables = []
                     rows = 0
@@ -214,7 +214,7 @@ def read_range(finished: Finished, stored: StoredRange) -> ByStatistic:
     if "blocks" in reader.notes:
         statistics = stored.notes["statistics"]
         return {name: read_statistic(reader, stored.notes, name, stored.first, stored.last) for name in statistics}
-    is_short = (stored.notes["last"] - stored.notes["first"] + 1) * len(reader.columns) <= _GROUP_ROWS
+    is_short = (stored.notes["last"] - stored.notes["first"] + 1) * len(reader.columns) <= _GROUP_CELLS
     results = {}
     for statistic, ((group, first_row), names, texts) in stored.notes["statistics"].items():
         table = finished.small_group(reader, group) if is_short else reader.read(group)

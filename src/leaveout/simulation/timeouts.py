@@ -60,12 +60,13 @@ def _open_worker() -> Worker:
 
 
 _function: Callable[[Any], Any]
+_leave_loading_out_once = cache(leave_loading_out)
 
 
 def _prepare(pickled: bytes) -> None:
     global _function
     listen()
-    _leave_loading_out()
+    _leave_loading_out_once(off_the_clock)
     _function = pickle.loads(pickled)()
 
 
@@ -73,8 +74,3 @@ def _call(item: Any) -> Any:
     answer = _function(item)
     flush_open_files()  # the next call may be the process's last
     return answer
-
-
-@cache
-def _leave_loading_out() -> None:
-    leave_loading_out(off_the_clock)

@@ -53,7 +53,8 @@ class BatchGenerator(UserGenerator):
         waiting: list[Stack] = []  # joined before they are stored, since each piece has a cost
         for (block, wanted), batch in zip(blocks, batches, strict=True):
             piece = self._piece(in_python(batch), block, wanted)
-            if waiting and not _can_join(waiting, piece):
+            is_alike = waiting and isinstance(piece, Stack) and piece.form == waiting[0].form
+            if waiting and not (is_alike and len(waiting) * piece.n_bytes < BYTES_A_PIECE):
                 yield _joined_stacks(waiting)
                 waiting = []
             if isinstance(piece, Stack):
@@ -92,11 +93,6 @@ class BatchGenerator(UserGenerator):
             f"{self.call.function} returned {description} for size={BLOCK}. With `batch: true`, return an array, or a "
             "tuple or dict of arrays, with `size` replicates along the first axis of each."
         )
-
-
-def _can_join(stacks: list[Stack], piece: Samples) -> bool:
-    has_room = len(stacks) * stacks[-1].n_bytes < BYTES_A_PIECE
-    return has_room and isinstance(piece, Stack) and piece.form == stacks[0].form
 
 
 def _joined_stacks(stacks: list[Stack]) -> Stack:

@@ -19,7 +19,6 @@ from leaveout.errors import InputError
 from leaveout.simulation.functions.import_spaces import ImportSpace
 from leaveout.simulation.functions.modules import ProcessSettings
 from leaveout.simulation.functions.protocol import (
-    CALLS_A_GROUP,
     Call,
     Caller,
     Failure,
@@ -32,6 +31,8 @@ from leaveout.simulation.functions.protocol import (
 from leaveout.simulation.position import note_replicate
 from leaveout.simulation.seeds import Streams
 
+_CALLS_A_GROUP = 50
+"""The calls whose arguments are made together. A step that is taken many times in a row stays in the cache."""
 _UNCHANGING = str | int | float | Path | ModuleType | None
 _NUMPYS_GENERATOR = np.random.mtrand._rand
 
@@ -70,8 +71,8 @@ class PythonCaller(Caller):
         usual_settings = ProcessSettings.now()
         own_settings = None if self._settings == usual_settings else self._settings
         outer_space = self._space.enter()  # the samples are unpickled as the requests are made
-        # Copies of arguments for a whole group could fill the memory.
-        for group in in_groups(requests, 1 if self._copiers else CALLS_A_GROUP):
+        # A whole group's copies of an argument, or of one sample for each statistic, could fill the memory.
+        for group in in_groups(requests, 1 if self._copiers or "statistic" in self._call.changing else _CALLS_A_GROUP):
             for request, named in zip(group, list(map(self._arguments_of, group)), strict=True):
                 if isinstance(named, Failure):
                     yield named

@@ -16,9 +16,10 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import resolve_name
+from operator import methodcaller
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -77,13 +78,6 @@ class Dependencies:
         return self.packages.union(*self.sources.imports.values())
 
 
-class _Variable(NamedTuple):
-    namespace: Namespace
-    name: str
-    trail: tuple[str, ...]
-    """The chain of names that leads to the variable, with its own last."""
-
-
 class Walk:
     """One pass over all that a function or a value reaches. Call `from_value` or `from_file`, once.
 
@@ -100,9 +94,11 @@ class Walk:
         self._seen: dict[int, tuple[int, Any]] = {}
         """The position and the value of each object seen, by `id`. Holding the value keeps its id from reuse."""
         self._trail: tuple[str, ...] = ()
+        """The chain of names that leads to the value at hand."""
         self._labels: dict[int, str] = {}
         """The label of each namespace, such as its file, by its `id`."""
-        self._waiting: dict[str, _Variable] = {}
+        self._waiting: dict[str, tuple[Namespace, str, tuple[str, ...]]] = {}
+        """The namespace, the name and the trail of each variable that is yet to be hashed."""
         self._digests: dict[str, str] = {}
         self._sources = Sources(modules.users_folders)
         self._packages: set[str] = set()
@@ -172,7 +168,7 @@ class Walk:
         for name in (namespace.keys() & names) - _BOOKKEEPING:
             key = f"{self._labels[id(namespace)]}:{name}"
             if key not in self._digests:
-                self._waiting.setdefault(key, _Variable(namespace, name, (*self._trail, name)))
+                self._waiting.setdefault(key, (namespace, name, (*self._trail, name)))
 
     def _queue_actions(self, path: Path) -> None:
         """Queue the variables that a file's top-level statements use, as `DIGITS` in `getcontext().prec = DIGITS`."""
@@ -318,8 +314,9 @@ class Walk:
         if content is not None:
             self._add((type(value), content))
             return
+        reduce = Pickler.dispatch_table.get(type(value), methodcaller("__reduce_ex__", 5))
         try:
-            reduction = special_reduction(value, self._modules) or _reduction(value)
+            reduction = special_reduction(value, self._modules) or reduce(value)
         except (RecursionError, MemoryError):
             raise
         except Exception as error:
@@ -450,11 +447,6 @@ def _cell_value(cell: Any) -> list[Any]:
     with suppress(ValueError):
         return [cell.cell_contents]
     return []
-
-
-def _reduction(value: Any) -> Any:
-    reduce = Pickler.dispatch_table.get(type(value))
-    return reduce(value) if reduce else value.__reduce_ex__(5)
 
 
 def _state_to_hash(value: Any) -> Any:

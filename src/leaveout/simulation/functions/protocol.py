@@ -198,7 +198,9 @@ class Call:
         self.function.opened.clear()
         self.function.require_unchanged()
         times = [write_times(file) for file in files]
-        self._require_same_inputs()
+        for given in self.inputs:
+            if not given.path.exists() or content_hash(given.path) != given.content:
+                raise EditedDuringRun.of(given.path)
         yield
         self.function.require_unchanged()
         for file, before in zip(files, times, strict=True):
@@ -208,11 +210,6 @@ class Call:
             covered = {*self.function.sources, *(given.path for given in self.inputs)}
             read = [path for path in self.function.opened.data() if covered.isdisjoint([path, *path.parents])]
             self.function.record.add(self.function.code, read)
-
-    def _require_same_inputs(self) -> None:
-        for given in self.inputs:
-            if not given.path.exists() or content_hash(given.path) != given.content:
-                raise EditedDuringRun.of(given.path)
 
 
 class ForeignValue:
@@ -251,15 +248,11 @@ class Request:
         return np.array(self.batch) if name == "replicate" and self.batch else getattr(self, name)
 
 
-CALLS_A_GROUP = 50
 Item = TypeVar("Item")
 
 
-def in_groups(items: Iterable[Item], size: int = CALLS_A_GROUP) -> Iterator[list[Item]]:
-    """Yield the items in lists of up to `size`.
-
-    A step that is taken for several calls in a row stays in the processor's cache, and takes half the time.
-    """
+def in_groups(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """Yield the items in lists of up to `size`."""
     waiting = iter(items)
     while group := list(islice(waiting, size)):
         yield group

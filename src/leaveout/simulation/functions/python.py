@@ -117,10 +117,9 @@ class PythonFunction(UserFunction):
         settings = settings_of(module)
         folders = [self.origin.path.parent, self.origin.study_folder, Path(settings.folder)]
         self.opened.add_names(self.dependencies.texts | call.texts, folders)
-        _, generators = self._walk() if self.dependencies.has_generators else (None, [])
-        return PythonCaller(
-            getattr(module, self.name), call, streams, warning_counts, settings, generators, self._space
-        )
+        generators = self._walk()[1] if self.dependencies.has_generators else []
+        function = getattr(module, self.name)
+        return PythonCaller(function, call, streams, warning_counts, settings, generators, self._space)
 
     @property
     def _space(self) -> ImportSpace:
@@ -157,7 +156,7 @@ def signature_from(parameters: list[inspect.Parameter], bound: Iterable[str], do
         if takes_the_data or parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
             named.append(parameter)
     return Signature(
-        parameters={parameter.name: _is_required(parameter) for parameter in named},
+        parameters={own.name: own.default is own.empty and own.kind is not own.VAR_POSITIONAL for own in named},
         takes_any=any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters),
         bound=frozenset(bound),
         positional=tuple(parameter.name for parameter in named if parameter.kind is parameter.POSITIONAL_ONLY),
@@ -173,10 +172,6 @@ def _docstring(function: Callable[..., Any]) -> str:
     doc = inspect.cleandoc(function.__doc__) if isinstance(function.__doc__, str) else ""
     is_installed = Modules(import_path()).is_package(getattr(function, "__module__", None) or "builtins")
     return doc.partition("\n\n")[0] if is_installed else doc
-
-
-def _is_required(parameter: inspect.Parameter) -> bool:
-    return parameter.default is parameter.empty and parameter.kind is not parameter.VAR_POSITIONAL
 
 
 def inspect_function(path: Path, name: str, study_folder: Path, settings: frozenset[str]) -> PythonFunction:
