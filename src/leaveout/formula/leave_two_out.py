@@ -217,18 +217,23 @@ class _FactoredPairs:
         for node in self._quantiles:
             is_heavy[_rows_beside(node, columns)] = True
         # The diagonal has each row taken away twice. The sums without two rows lie midway between two of its entries.
-        diagonal, nearness = self._changes(times=2)
-        is_heavy |= (nearness > _HEAVY_NEARNESS) | ~np.isfinite(diagonal)
+        diagonal = self._changes(times=2, most_nearness=_HEAVY_NEARNESS)
+        is_heavy |= ~np.isfinite(diagonal)
         self.heavy = np.flatnonzero(is_heavy)
         self.light = np.flatnonzero(~is_heavy)
-        self.factors = self._factorised(diagonal[self.light]) if len(self.light) > self._n / 2 else None
+        self.factors = self._factorised(self._of_light(diagonal)) if len(self.light) > self._n / 2 else None
 
-    def _changes(self, times: int = 1, other: int | None = None, nudge: float = 1) -> tuple[Array, Array]:
-        """θ − θ̂ with each row in turn taken away so many times, and one `other` row too.
+    def _of_light(self, values: Array) -> Array:
+        return values[self.light] if len(self.heavy) else values
 
-        With them comes the share of the way that each goes to a kink, a step or a pole. `nudge` scales what sums lose.
+    def _changes(
+        self, times: int = 1, other: int | None = None, nudge: float = 1, most_nearness: float = np.inf
+    ) -> Array:
+        """θ − θ̂ with each row in turn taken away so many times, or once along with the row `other`.
+
+        A change is NaN if it goes over `most_nearness` of the way to a kink, a step or a pole.
         """
-        changes, nearness = np.zeros((2, self._n))
+        changes = np.empty(self._n)
         for rows in chunks(self._n, 1, CHUNK // 2):
             reduced = {}
             for node, terms in self._terms.items():
@@ -242,27 +247,25 @@ class _FactoredPairs:
                 deleted = [np.arange(rows.start, rows.stop)] * times + ([] if other is None else [other])
                 subsets = Subsets(self._n, np.column_stack(np.broadcast_arrays(*deleted))[None])
                 (reduced[node],) = quantile.on({0: subsets})
-            changes[rows] = np.ravel(vary(self._formula, reduced, partial(_watching, nearness[rows])).change)
-        return changes, nearness
+            nearness = np.zeros(rows.stop - rows.start)
+            changes[rows] = np.ravel(vary(self._formula, reduced, partial(_watching, nearness)).change)
+            changes[rows][nearness > most_nearness] = np.nan
+        return changes
 
     def _factorised(self, diagonal: Array) -> LowRank | None:
-        light = self.light if len(self.heavy) else slice(None)
-
         def row_of(index: int) -> Array:
-            changes, nearness = self._changes(other=self.light[index])
             # A pair can near a kink though neither row does alone, as in a product of two means near 0.
-            changes[nearness > _MOST_PAIR_NEARNESS] = np.nan
-            return changes[light]
+            return self._of_light(self._changes(other=self.light[index], most_nearness=_MOST_PAIR_NEARNESS))
 
         # Estimate the rounding error by nudging the last digits. Factors that followed it would need ever more rank.
-        nudged, _ = self._changes(times=2, nudge=1 + 2**-51)
-        noise = max(np.abs(nudged[light] - diagonal).max(), np.spacing(np.abs(diagonal).max()))
+        nudged = self._of_light(self._changes(times=2, nudge=1 + 2**-51))
+        noise = max(np.abs(nudged - diagonal).max(), np.spacing(np.abs(diagonal).max()))
         return cross_approximation(row_of, diagonal, self._probes(), tolerance=16 * noise)
 
     def _probes(self) -> list[int]:
         """Light rows to test the factors on: two at random, and the extremes of each reducer, such as rare rows."""
         probes = np.random.default_rng(0).integers(len(self.light), size=2).tolist()
-        effects = [terms[self.light] for terms in self._terms.values() if len(terms) > 1]
+        effects = [self._of_light(terms) for terms in self._terms.values() if len(terms) > 1]
         for quantile in self._quantiles.values():
             (singles,) = quantile.on({0: Subsets(self._n, self.light[None, :, None])})
             effects.append(np.ravel(singles.change))
@@ -271,8 +274,8 @@ class _FactoredPairs:
         return list(dict.fromkeys(probes))
 
     def light_singles(self) -> Array:
-        changes, _ = self._changes()
-        return changes[self.light]
+        """θ₍ᵢ₎ − θ̂ for the light rows, worked out as their pairs are."""
+        return self._of_light(self._changes())
 
     def moments(self) -> Array:
         """Each row's mean change over its pairs, and the sum of squares about it, as in `Statistic.leave_two_out`."""
