@@ -201,7 +201,9 @@ class Estimator:
             raise self._bug(f"crashed on replicate {crash.replicate}. {crash}", crash.replicate) from None
         refuse_clashes((name for estimates in results.values() for name in estimates.columns), self._task.clashes)
         if self._task.is_timed and not self._procedure.times_its_calls:
-            _share_out(time.perf_counter() - start, results, len(positions))
+            share = (time.perf_counter() - start) / len(positions)  # a built-in method works on many at once
+            for estimates in [estimates for estimates in results.values() if estimates.columns]:
+                estimates.store([at for at in range(estimates.count) if at not in estimates.errors], {SECONDS: share})
         failed_positions = [position for position in samples.errors if position in positions]
         for position in failed_positions:
             for part in self._procedure.parts:
@@ -294,10 +296,3 @@ class Estimator:
     def _bug(self, what: str, replicate: int, given: str = "") -> UserFunctionError:
         task = replace(self._task, name=given, gives=(given,)) if given else self._task
         return UserFunctionError(f"{task.subject} {what}\n\n{task.scenario.replay_advice(replicate, task)}")
-
-
-def _share_out(seconds: float, results: ByStatistic, count: int) -> None:
-    """Give each replicate an equal share of the time, since a built-in method works on many at once."""
-    for estimates in [estimates for estimates in results.values() if estimates.columns]:
-        successes = [position for position in range(count) if position not in estimates.errors]
-        estimates.store(successes, {SECONDS: seconds / count})

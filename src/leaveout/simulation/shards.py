@@ -2,7 +2,7 @@
 
 import pickle
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -49,17 +49,12 @@ def write_shard(shard: Shard, inputs: Iterable[Path], path: Path) -> None:
             writer.notes = {"name": shard.key, "parts": parts}
 
 
-class _Meter:
-    """Measures the time that a part takes, and notes the processor that computes it."""
-
-    def __init__(self) -> None:
-        self._processor = this_processor()
-        self._cpu = cpu_seconds()
-        self._stopwatch = Stopwatch()
-
-    def notes(self) -> Notes:
-        times = {"cpu": cpu_seconds() - self._cpu, "seconds": self._stopwatch.seconds()}
-        return times | {"processors": [self._processor]}
+def _start_meter() -> Callable[[], Notes]:
+    """Return a function that gives the notes on a part's work from now on: its times, and the processor."""
+    processors = [this_processor()]
+    cpu = cpu_seconds()
+    stopwatch = Stopwatch()
+    return lambda: {"cpu": cpu_seconds() - cpu, "seconds": stopwatch.seconds(), "processors": processors}
 
 
 # Samples. Each piece is one pickle of plain data, in a row group of its own.
@@ -91,7 +86,7 @@ class _WarningsByReplicate(WarningCounts):
 
 def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
     warning_counts = _WarningsByReplicate(replicate=part.first)
-    meter = _Meter()
+    meter = _start_meter()
     pieces = []
     n_bytes = 0
     with warning_counts.counting():
@@ -105,7 +100,7 @@ def _write_samples(part: Part, writer: parquet.Writer) -> Notes:
             blob = pickle.dumps((fields, warning_counts.take(samples)), protocol=5)
             writer.write({"piece": parquet.in_rows(blob)})
             n_bytes += samples.n_bytes
-    return part_notes(part) | meter.notes() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
+    return part_notes(part) | meter() | {"pieces": pieces, "n_bytes": n_bytes, "warnings": warning_counts.counts}
 
 
 def read_samples(finished: Finished, part: Part, warning_counts: WarningCounts | None = None) -> Iterator[Samples]:
@@ -142,7 +137,7 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     assert part.method
     warning_counts = WarningCounts(replicate=part.first)
     generator_warnings = WarningCounts()
-    meter = _Meter()
+    meter = _start_meter()
     estimator = Estimator(part.method, warning_counts)
     runs = []
     # A user's function has its names checked after a few replicates, before its results grow large.
@@ -166,7 +161,7 @@ def _estimated(part: Part, finished: Finished) -> tuple[ByStatistic, Notes]:
     has_columns = all(estimates.columns for estimates in results.values())
     is_uniform = has_columns and not any(is_text(column) or lacks_value(column[:1])[0] for column in columns)
     is_divisible = is_uniform and not (warning_counts.counts or generator_warnings.counts)
-    notes = part_notes(part, is_divisible=is_divisible) | meter.notes()
+    notes = part_notes(part, is_divisible=is_divisible) | meter()
     return results, notes | {"n_bytes": n_bytes, "warnings": warning_counts.counts, "generator": generator}
 
 

@@ -120,13 +120,10 @@ def loading(module: ModuleType) -> Iterator[None]:
     finally:
         usual_settings.apply()
     new_names = list(takewhile(last_loaded.__ne__, reversed(sys.modules)))
-    imported = [sys.modules[name] for name in new_names if not name.startswith("leaveout.")]
-    _users_modules.update([module, *(other for other in imported if _is_users(other))])
-
-
-def _is_users(module: ModuleType) -> bool:
-    location = location_of(module)
-    return isinstance(module, ModuleType) and bool(location) and not is_installed(location)
+    _users_modules.add(module)
+    for other in [sys.modules[name] for name in new_names if not name.startswith("leaveout.")]:
+        if isinstance(other, ModuleType) and (location := location_of(other)) and not is_installed(location):
+            _users_modules.add(other)
 
 
 def _files_in(modules: Iterable[ModuleType]) -> list[io.IOBase]:

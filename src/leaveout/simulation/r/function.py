@@ -53,9 +53,7 @@ class RFunction(ServedFunction[RObject]):
     def of(cls, file: RFile, name: str, settings: frozenset[str], interpreter: str | None) -> RFunction:
         """Inspect a function of a loaded file. `interpreter` is its method's `rscript`, if that has one."""
         found = file.inspect(name, settings)
-        version = found.versions["base"]
-        packages = {package: other for package, other in found.versions.items() if other != version}
-        environment = Environment(interpreter, "R", version, packages) if interpreter else None
+        environment = Environment(interpreter, "R", found.r_version, found.versions) if interpreter else None
         launcher = file.launcher._replace(packages=found.shared_packages)
         return cls(
             name, found.fingerprint, found.signature, file.path, launcher, settings, found, environment=environment
@@ -72,9 +70,8 @@ class RFunction(ServedFunction[RObject]):
     @property
     def versions(self) -> dict[str, str]:
         """The versions of R, and of the function's packages that are no part of R."""
-        version = self.inspection.versions["base"]
-        packages = {f"{name} (R)": other for name, other in self.inspection.versions.items() if other != version}
-        return {"R": version, **packages}
+        packages = {f"{name} (R)": version for name, version in self.inspection.versions.items()}
+        return {"R": self.inspection.r_version, **packages}
 
     @property
     def debugging_flag(self) -> str:

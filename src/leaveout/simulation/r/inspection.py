@@ -94,8 +94,9 @@ _SETTINGS = "the settings of R"
 class Inspection:
     fingerprint: str
     signature: Signature
+    r_version: str
     versions: dict[str, str]
-    """The version of each package that the function needs, by name. That of `base` is R's."""
+    """The version of each package that the function needs and that is no part of R, by name."""
     named_packages: tuple[str, ...]
     shared_packages: tuple[str, ...]
     """The packages that R's template process loads before it forks a session for the function."""
@@ -224,7 +225,8 @@ class RFile:
         return Inspection(
             fingerprint(digests, builds, code_of(R_CODE)),
             signature,
-            versions,
+            versions["base"],
+            {package: version for package, version in versions.items() if version != versions["base"]},
             named_packages=tuple(sorted(named_packages & versions.keys())),
             shared_packages=tuple(package for package in _SAFE_TO_SHARE if can_share and package in versions),
             hashes=self._contents | {file: content_hash(file) for file in descriptions},
