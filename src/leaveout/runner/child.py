@@ -88,19 +88,16 @@ def run(study: Path, results: Path, settings: dict[str, Any]) -> list[str]:
     from leaveout.runner.run_summary import remarks
     from leaveout.runner.snakemake_runner import RunSettings, run_studies
 
-    def count_jobs(done: int, total: int) -> None:
-        send_to_caller((done, total))
-
-    def notify(text: str) -> None:
-        send_to_caller(with_folder(text, results))
-
-    run_settings = RunSettings(**settings, count_jobs=count_jobs, notify=notify)
+    run_settings = RunSettings(
+        **settings,
+        count_jobs=lambda done, total: send_to_caller((done, total)),
+        notify=lambda text: send_to_caller(with_folder(text, results)),
+    )
     try:
         finished, _ = run_studies([str(study)], results, run_settings)
-    except JobFailed as failure:
-        raise JobFailed(_with_keywords(with_folder(str(failure), results)), failure.code) from None
-    except Refused as refusal:
-        raise InputError(_with_keywords(with_folder(str(refusal), results))) from None
+    except (JobFailed, Refused) as error:
+        code = error.code if isinstance(error, JobFailed) else BAD_INPUT
+        raise JobFailed(_with_keywords(with_folder(str(error), results)), code) from None
     return [with_folder(remark, results) for remark in remarks(finished, [study.stem])]
 
 
@@ -143,8 +140,7 @@ def archive(study: Path, results: Path, output: Path | None) -> Path:
     from leaveout.runner.archive.write import write_archive
 
     path, lines = write_archive(study, results, output)
-    for line in lines:
-        send_to_caller(line)
+    send_to_caller("\n".join(lines))
     return path
 
 
@@ -153,6 +149,5 @@ def verify(study: Path, results: Path, replicates: int) -> bool:
     from leaveout.runner import verify
 
     verification = verify.verify(study, results, replicates)
-    for line in verification.lines():
-        send_to_caller(line)
+    send_to_caller("\n".join(verification.lines()))
     return not verification.differences

@@ -138,7 +138,7 @@ class Proof:
         limit = _time_limit(machine)
         here = [shard for shard in self.shards.values() if not machine.is_cluster or self._is_quick(shard, limit)]
         jobs = [self.job(shard, Path()) for shard in here]
-        failures = dict(zip((shard.key for shard in here), pool.try_each(jobs, _at_once(machine)), strict=True))
+        failures = dict(zip((shard.key for shard in here), pool.try_each(jobs, machine), strict=True))
         if machine.is_cluster:
             return [shard for key, shard in self.shards.items() if failures.get(key, True)]
         if any(failures.values()):
@@ -173,11 +173,6 @@ def _time_limit(machine: Machine) -> float:
     return 15 if machine.is_cluster else 5
 
 
-def _at_once(machine: Machine) -> int:
-    """The number of tests to run at once. A cluster's login node is shared."""
-    return 2 if machine.is_cluster else machine.cores
-
-
 def _is_of_this_processor(stored: StoredRange) -> bool:
     processors = {*stored.notes["processors"], *stored.notes.get("generator", {}).get("processors", [])}
     return processors == {this_processor()}
@@ -189,7 +184,7 @@ def _try(calls: list[tuple[Callable[..., None], tuple[Any, ...], set[str]]], mac
     jobs = [
         Job(_within, (limit, function, *arguments), Path(), "a test", imports) for function, arguments, imports in calls
     ]
-    for failure in pool.try_each(jobs, _at_once(machine)):
+    for failure in pool.try_each(jobs, machine):
         if failure and failure.code == BAD_INPUT:
             raise Refused(str(failure))
 

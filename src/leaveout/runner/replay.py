@@ -167,10 +167,10 @@ def method_result(plan: Plan, scenario: int, method: int, samples: Samples) -> O
     """
     task = plan.tasks[scenario].methods[method]
     assert task
-    return one_result(task, samples, plan.study.methods[method].given)
+    return _one_result(task, samples, plan.study.methods[method].given)
 
 
-def one_result(task: MethodTask, samples: Samples, given: str = "") -> OneResult:
+def _one_result(task: MethodTask, samples: Samples, given: str = "") -> OneResult:
     in_foreground = Part(replace(task, timeout=None), samples.first, samples.first)
     results = of_method(estimate(in_foreground, samples), given)
     result: OneResult = {}
@@ -190,7 +190,7 @@ def _true_values(study: LoadedStudy, tasks: ScenarioTasks, key: str | None, samp
     if key in tasks.true_setups:
         return [columns.get("estimate", columns) for columns in setup_truth(tasks.true_setups[key]).values()]
     if key in tasks.true_tasks:
-        return [columns.get("estimate", columns) for columns in one_result(tasks.true_tasks[key], samples).values()]
+        return [columns.get("estimate", columns) for columns in _one_result(tasks.true_tasks[key], samples).values()]
     if key not in tasks.true_calls:  # a list, for the statistics 1, 2, …
         return list(tasks.true_values.values())
     call = tasks.true_calls[key]

@@ -30,8 +30,10 @@ from leaveout.study.collect import write_replicates
 from leaveout.study.design import design_markdown
 from leaveout.study.effects import write_effects
 from leaveout.study.plan import Plan
+from leaveout.study.report import write_report
 from leaveout.study.solve.solutions import write_solutions, write_solutions_table
 from leaveout.study.summary import write_audit, write_summary
+from leaveout.study.tables import write_table, write_values
 
 Files = Mapping[str, Path]
 """A step's files, by kind."""
@@ -60,10 +62,6 @@ class StageJob:
         return Results(self.inputs["collect"]["parquet"], self.inputs.get("summarise", {}).get("csv"))
 
 
-def _once(plan: Plan) -> list[str]:
-    return [""]
-
-
 @dataclass(frozen=True)
 class Stage:
     name: str
@@ -75,7 +73,7 @@ class Stage:
     """The stages whose results it reads; or None for all that come before it."""
     fingerprint: Callable[[Plan, str], object]
     """Returns whatever else its results depend on, given the plan and the name of the table or figure."""
-    names: Callable[[Plan], list[str]] = _once
+    names: Callable[[Plan], list[str]] = lambda plan: [""]
     """Returns the names of its steps, such as those of the tables. The stage runs once for each."""
     imports: set[str] = field(default_factory=set)
     """Slow modules, which a worker then loads once for all its jobs."""
@@ -125,15 +123,13 @@ def checks(job: StageJob) -> None:
 
 
 def table(job: StageJob) -> None:
-    from leaveout.study.tables import write_table
-
     study = job.plan.study
     with study.places.blame("tables", job.name):
         write_table(study, job.results, job.name, job.outputs)
 
 
 def figure(job: StageJob) -> None:
-    from leaveout.study.figures import write_figure
+    from leaveout.study.figures import write_figure  # Matplotlib is slow to import
 
     study = job.plan.study
     with study.places.blame("figures", job.name):
@@ -147,9 +143,6 @@ def design(job: StageJob) -> None:
 
 
 def report(job: StageJob) -> None:
-    from leaveout.study.report import write_report
-    from leaveout.study.tables import write_values
-
     study = job.plan.study
     results = job.results
     _remove_dropped(job)

@@ -15,6 +15,7 @@ from leaveout.runner.provenance import environment, write_provenance
 from leaveout.runner.stages import Files, Step, write_record
 from leaveout.study.audit import exact_verdict
 from leaveout.study.from_yaml import read_yaml
+from leaveout.study.report import write_examples_report
 
 EXAMPLES_STAGE = "audit_examples"
 _FILES = Layout(Path())
@@ -32,8 +33,6 @@ def examples_step(config: Path, layout: Layout) -> Step:
 
 
 def audit_examples(step: Step, config: Path, outputs: Files) -> None:
-    from leaveout.study.report import write_examples_report
-
     examples = read_yaml(config / f"{EXAMPLES}.yaml").spelled["examples"]
     rows = [row for example in examples for row in _audit(example, config / "data")]
     write_csv(outputs["csv"], [_COLUMNS, *rows])

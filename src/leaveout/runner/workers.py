@@ -32,6 +32,7 @@ from leaveout.simulation.processor import this_processor
 from leaveout.simulation.tasks import Part, Shard
 from leaveout.startup import collect_garbage_as_usual, collect_garbage_rarely, has_job_environment
 from leaveout.study.preloading import preload
+from leaveout.study.sharding import Machine
 
 _PUBLIC_MODULE = re.compile(r"\w+(\.[a-z]\w*)?")
 
@@ -92,9 +93,9 @@ class Pool:
             raise
         self.failures.pop(job.log, None)
 
-    def try_each(self, jobs: list[Job], at_once: int) -> list[JobFailed | None]:
+    def try_each(self, jobs: list[Job], machine: Machine) -> list[JobFailed | None]:
         """Run jobs that are no part of the workflow, and return how each failed. They leave no log."""
-        threads = ThreadPoolExecutor(at_once)
+        threads = ThreadPoolExecutor(2 if machine.is_cluster else machine.cores)  # a login node is shared
         try:
             return list(threads.map(self._attempt, jobs))
         finally:
@@ -114,7 +115,7 @@ class Pool:
         with tempfile.TemporaryDirectory(prefix="leaveout-") as folder:
             position = Path(folder, "position")
             try:
-                imported = self._run_in_worker(job, position) if CAN_FORK else self._run_alone(job, position)
+                imported = self._run_in_worker(job, position)
             except MemoryError:
                 raise _death(job, position, OUT_OF_MEMORY) from None
             except WorkerEnded as end:
@@ -125,24 +126,20 @@ class Pool:
 
     def _run_in_worker(self, job: Job, position: Path) -> set[str]:
         with self._lock:
-            worker = self._idle.pop() if self._idle else self._start(_run_in_fork)
+            if self._is_interrupted:
+                raise JobFailed("The run was interrupted.")
+            if self._idle:
+                worker = self._idle.pop()
+            else:
+                worker = Worker(_run_in_fork if CAN_FORK else _run, is_new=True)
+                self._all = [*(other for other in self._all if other.is_open), worker]
         try:
             return set(worker(job, position))
         finally:
-            if worker.is_open:
+            if not CAN_FORK:  # it has run the job itself, and must not affect another
+                worker.close()
+            elif worker.is_open:
                 self._idle.append(worker)
-
-    def _run_alone(self, job: Job, position: Path) -> set[str]:
-        with self._start(_run) as worker:
-            return set(worker(job, position))
-
-    def _start(self, function: Callable[[Job, Path], set[str]]) -> Worker:
-        with self._lock:
-            if self._is_interrupted:
-                raise JobFailed("The run was interrupted.")
-            worker = Worker(function, is_new=True)
-            self._all = [*(other for other in self._all if other.is_open), worker]
-        return worker
 
     def stop(self) -> None:
         """End the workers, and any jobs that they are running."""
@@ -181,19 +178,14 @@ def _death(job: Job, position: Path, what: str) -> JobFailed:
 def _run_in_fork(job: Job, position: Path) -> set[str]:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that it waits for its job's end, and lets R tidy up
     collect_garbage_rarely()
-    _warm_up(job)
-    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
-    with Worker(partial(_run, job, position)) as fork:
-        return set(fork())
-
-
-def _warm_up(job: Job) -> None:
-    """Do once here what each fork would otherwise do again."""
-    all_code()
+    all_code()  # this and the next steps are done once here, or each fork would repeat them
     if job.shard:
         this_processor()
         job.shard.warm_up()
     _load(job.imports)
+    gc.freeze()  # so that the fork's collector does not touch, and thereby copy, every page
+    with Worker(partial(_run, job, position)) as fork:
+        return set(fork())
 
 
 def _load(modules: set[str]) -> None:

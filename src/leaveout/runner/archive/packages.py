@@ -79,15 +79,14 @@ def write_wheel(folder: Path) -> Path:
     members |= {f"{stem}.dist-info/{name}": (distribution.read_text(name) or "").encode() for name in _METADATA}
     members[f"{stem}.dist-info/METADATA"] = _metadata().encode()
     record = f"{stem}.dist-info/RECORD"
-    lines = [f"{name},sha256={_digest(content)},{len(content)}\n" for name, content in members.items()]
+    lines = []
+    for name, content in members.items():
+        digest = base64.urlsafe_b64encode(hashlib.sha256(content).digest()).decode().rstrip("=")
+        lines.append(f"{name},sha256={digest},{len(content)}\n")
     members[record] = "".join([*lines, f"{record},,\n"]).encode()
     wheel = folder / f"{stem}-py3-none-any.whl"
     write_zip(wheel, members)
     return wheel
-
-
-def _digest(content: bytes) -> str:
-    return base64.urlsafe_b64encode(hashlib.sha256(content).digest()).decode().rstrip("=")
 
 
 def python_packages(modules: Iterable[str]) -> tuple[dict[str, str], dict[str, str]]:
