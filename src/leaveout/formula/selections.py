@@ -9,7 +9,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -250,7 +249,7 @@ class Deletion(Selection):
         return multipliers
 
     def sums(self, terms: Terms) -> Sums:
-        return cache(lambda term: self._remaining_sums(terms.values[term], terms.totals[term]))
+        return lambda term: self._remaining_sums(terms.values[term], terms.totals[term])
 
     def _remaining_sums(self, values: Array, total: Array) -> Array:
         """The total less the deleted rows' values. Where those follow a pattern, a subclass avoids listing them."""
@@ -312,7 +311,7 @@ class UnitDeletion(Deletion):
             in_stratum = terms.by_group(self.rescaling.strata, term).take(self.rescaling.chosen, axis=-1)
             return terms.totals[term] + self.rescaling.change(in_stratum, in_unit)
 
-        return cache(remaining_sums)
+        return remaining_sums
 
 
 class Runs(Deletion):
