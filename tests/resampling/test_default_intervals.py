@@ -32,7 +32,7 @@ BOTH = pytest.mark.parametrize(
 
 @pytest.mark.parametrize(
     ("statistic", "scheme"),
-    [(np.std, None), (lambda x: x.std(), None), ("mean(x > mean(x))", None), ("sd", lo.DeleteD(2))],
+    [(np.std, None), (lambda x: x.std(), None), ("mean(abs(x - mean(x)))", None), ("sd", lo.DeleteD(2))],
 )
 def test_a_function_a_nested_reducer_and_subsets_are_centred_on_the_estimate(statistic, scheme):
     result = lo.jackknife(X, statistic, scheme=scheme)
