@@ -106,7 +106,7 @@ def _largest(values: Array) -> tuple[int, float]:
     return position, float(abs(values[position]))
 
 
-# Interpolation at Chebyshev's points (Trefethen 2013, chapters 4 and 8)
+# Interpolation at Chebyshev's points
 
 _POINT_COUNT = 32
 _DEGREES = np.arange(_POINT_COUNT)
