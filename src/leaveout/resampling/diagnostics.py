@@ -204,7 +204,7 @@ def about_default_interval(jackknife: Jackknife, interval: DefaultInterval) -> I
 
 
 def about_se_of_se(jackknife: Jackknife) -> Iterator[Diagnosis]:
-    problem = "There is no se_of_se for a quantile, a minimum or a maximum, or a function that moves as they do."
+    problem = "There is no se_of_se for a quantile, a minimum or a maximum, or a statistic that moves as they do."
     yield Diagnosis(~jackknife.uses_pairs & ~jackknife.is_in_one_unit, Notice(problem))
 
 

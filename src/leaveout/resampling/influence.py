@@ -96,9 +96,9 @@ def _from_replicates(member: Member) -> dict[str, Array]:
         return np.concatenate(by_sample, axis=-1)
 
     columns = values_and_changes(jackknife)
-    if jackknife.quantiles:  # whose replicates are those of the means that stand for them
+    if jackknife.is_linearised.any():  # whose replicates are not the statistic of the other units
         textbook = Jackknife(jackknife.statistic, jackknife.scheme, jackknife.seeds, is_textbook=True)
-        columns = np.where(jackknife.statistic.is_quantile, values_and_changes(textbook), columns)
+        columns = np.where(jackknife.is_linearised, values_and_changes(textbook), columns)
     shares = _shares(jackknife.designs, [each.changes[:, member.index] for each in jackknife.replicates])
     lacks_se = jackknife.lacks_se[:, member.index, None]
     return {"without": columns[0], "change": columns[1], "share": np.where(lacks_se, np.nan, shares)}

@@ -21,6 +21,7 @@ from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.designs import Design, rows_left_out
 from leaveout.resampling.quantiles import Quantile, with_linear_quantiles
 from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.thresholds import has_threshold, with_linear_thresholds
 from leaveout.resampling.totals import grows_with_n, is_total, with_rescaled_totals
 from leaveout.terminal import Advance, Watcher, unwatched
 
@@ -36,7 +37,7 @@ class Jackknife:
 
     With independent samples, rows are left out within each: biases add, and so do variances. A replicate that is not
     finite makes its data set's results NaN. The textbook's jackknife takes the replicates as they come. Any other
-    allows for totals, quantiles and domains.
+    allows for totals, quantiles, thresholds and domains.
     """
 
     @np.errstate(all="ignore")
@@ -63,6 +64,8 @@ class Jackknife:
 
         self.grows: Mask = np.zeros((len(self.estimate), 1), dtype=bool)
         """Whether each component is rescaled as a total."""
+        self.is_linearised: Mask = self.grows.copy()
+        """Whether each component's replicates are those of a linear formula that stands for it."""
         self.quantiles: dict[Node, Quantile] = {}
         self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
         """A mask of where the replicates say nothing of the variance."""
@@ -70,10 +73,10 @@ class Jackknife:
         self._combine()
 
     def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
-        """Set `stand_in` and `replicates`, and whichever of `grows`, `quantiles` and `lacks_se` apply."""
+        """Set `stand_in` and `replicates`, and whichever of the masks and `quantiles` apply."""
         self.stand_in = self._with_rescaled_totals(self._with_linear_quantiles())
         """The statistic whose replicates are taken."""
-        if self.quantiles:  # the means in their place read only sums, for which a scheme may cut its work otherwise
+        if np.count_nonzero(self.is_linearised):  # which may read only sums, so that a scheme cuts its work otherwise
             designs = self._designs_of(self.stand_in)
         self.replicates = [ReplicateValues(self.stand_in, design.count) for design in designs]
         with watcher(sum(design.count for design in designs)) as advance:
@@ -92,14 +95,21 @@ class Jackknife:
         return [self.scheme.leave_out(statistic, sample, generators) for sample in range(len(statistic.sizes))]
 
     def _with_linear_quantiles(self) -> Statistic:
-        """The statistic with its formulas' quantiles made linear, unless the scheme sees to those."""
+        """The statistic with its formulas' quantiles and thresholds made linear, unless the scheme sees to those."""
         statistic = self.statistic
         if self.is_textbook or isinstance(self.scheme, DeleteD) or not isinstance(statistic, FormulaStatistic):
             return statistic
+        is_linearised = statistic.is_quantile
+
+        def standard_error(other: Statistic) -> Array:
+            return type(self)(other, self.scheme).se
+
+        if any(map(has_threshold, statistic.formulas)):
+            is_linearised = is_linearised | [[has_threshold(formula)] for formula in statistic.formulas]
+            statistic = with_linear_thresholds(statistic, standard_error)
         if np.count_nonzero(statistic.is_quantile):
-            statistic, self.quantiles = with_linear_quantiles(
-                statistic, lambda share: type(self)(share, self.scheme).se, self.scheme.is_delete_one()
-            )
+            statistic, self.quantiles = with_linear_quantiles(statistic, standard_error, self.scheme.is_delete_one())
+        self.is_linearised = is_linearised
         return statistic
 
     def _with_rescaled_totals(self, statistic: Statistic) -> Statistic:
@@ -214,7 +224,7 @@ class Jackknife:
     def uses_pairs(self) -> Mask:
         """Whether each component changes smoothly with the rows, as pairs require. The textbook does not ask."""
         is_rough = self.statistic.is_quantile | self.statistic.is_extreme | self.is_stepwise | self.is_in_one_unit
-        return ~is_rough | self.is_textbook
+        return ~(is_rough | self.is_linearised) | self.is_textbook
 
     @lazy
     def pairs(self) -> LeftOutPairs:

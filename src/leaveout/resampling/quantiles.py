@@ -21,8 +21,8 @@ from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.distributions import beta_cdf, t_cdf, t_quantile
 
-_WINDOW = 1.96
-"""The slope is taken over this many standard errors of the share, on either side of p."""
+WINDOW = 1.96
+"""A slope is taken over this many standard errors on either side: for a quantile, those of the share round p."""
 _LEAST_REACH = 0.025
 """A quantile has too few rows beyond it if they would all fall short of it more often than this."""
 
@@ -151,7 +151,7 @@ class Quantile:
         rows = self._rows
         # The rth of n values has, on average, the share r/(n + 1) below it.
         first = 1 / (rows.n + 1)
-        reach = np.maximum(_WINDOW * self._share_se, first)
+        reach = np.maximum(WINDOW * self._share_se, first)
         low_share = np.clip(self._p - reach, first, 1 - 2 * first)
         high_share = np.clip(self._p + reach, 2 * first, 1 - first)
         low, high = (

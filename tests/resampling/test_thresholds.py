@@ -1,0 +1,91 @@
+"""The jackknife of rows that are compared with an estimate, against their influence functions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import leaveout as lo
+from leaveout.formula.parse import parse
+from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.schemes import Scheme
+
+N = 4000
+DENSITY = stats.norm.pdf(0)
+MEDIAN = np.log(2)
+
+
+def jackknives(formula, x):
+    return Jackknife(FormulaStatistic([parse(formula, of_data=True)], [{"x": x}]), Scheme())
+
+
+def poverty_variance():
+    """The influence of the share under 0.6 of an exponential median m is 1(x < 0.6m) − ratio · 1(x < m)."""
+    share = stats.expon.cdf(0.6 * MEDIAN)
+    ratio = 0.6 * stats.expon.pdf(0.6 * MEDIAN) / stats.expon.pdf(MEDIAN)
+    return share * (1 - share) - ratio * share + ratio**2 / 4
+
+
+@pytest.mark.parametrize(
+    ("formula", "population", "variance"),
+    [
+        ("mean(x > mean(x))", stats.norm, 1 / 4 - DENSITY**2),
+        ("count(where=x > mean(x)) / 4000", stats.norm, 1 / 4 - DENSITY**2),
+        ("mean(x, where=x > median(x))", stats.norm, 4 * (1 / 2 - DENSITY**2)),
+        ("median(x, where=x > median(x))", stats.norm, 3 / 16 / stats.norm.pdf(stats.norm.ppf(0.75)) ** 2),
+        ("mean(x < 0.6 * median(x))", stats.expon, poverty_variance()),
+    ],
+)
+def test_the_se_settles_at_that_of_the_influence_function(formula, population, variance):
+    se = jackknives(formula, population.rvs(size=(40, N), random_state=1)).se / np.sqrt(variance / N)
+    assert se.mean() == pytest.approx(1, abs=3 * se.std() / np.sqrt(se.size) + 0.01)
+    assert se.std() < 0.15
+
+
+def test_the_slope_is_taken_over_a_window_of_the_threshold():
+    x = np.random.default_rng(2).gamma(2, size=50)
+    reach = 1.96 * stats.sem(x)
+    slope = (np.mean(x > x.mean() + reach) - np.mean(x > x.mean() - reach)) / (2 * reach)
+    assert lo.jackknife(x, "mean(x > mean(x))").se == pytest.approx(stats.sem((x > x.mean()) + slope * x))
+
+
+def test_a_threshold_far_from_any_row_adds_nothing():
+    x = np.random.default_rng(3).integers(2, size=200)
+    assert lo.jackknife(x, "mean(x > mean(x))").se == pytest.approx(stats.sem(x))
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"scheme": lo.Strata("h", "unit"), "weights": "w"}])
+@pytest.mark.parametrize(
+    "formula", ["mean(x > mean(x))", "sum(y, where=x > mean(x))", "ols(y ~ x, where=y > mean(x))[x]"]
+)
+def test_a_survey_has_the_se_of_its_bootstrap(formula, options):
+    rng = np.random.default_rng(4)
+    unit = np.arange(N) // 10
+    x = rng.normal(size=N) + rng.normal(size=N // 10)[unit] / 2
+    data = {"x": x, "y": x + rng.normal(size=N), "w": rng.gamma(4, size=N), "unit": unit, "h": unit % 5}
+    bootstrap = lo.bootstrap(data, formula, n_resamples=400, rng=1, **options)
+    assert lo.jackknife(data, formula, **options).se == pytest.approx(bootstrap.se, rel=0.15)  # 4 of its errors
+
+
+def test_a_threshold_may_come_from_another_sample():
+    x, y = np.random.default_rng(5).normal(size=(2, N))
+    result = lo.jackknife((x, y), "mean(x > median(y))")
+    assert result.se == pytest.approx(np.sqrt(2 / 4 / N), rel=0.1)
+
+
+def test_a_data_set_has_the_same_bits_in_any_batch():
+    x = np.random.default_rng(6).gamma(2, size=(3, 60))
+    formula = "mean(abs(x - median(x)) > sd(x, where=x > mean(x)))"
+    assert jackknives(formula, x).se.tolist() == np.hstack([jackknives(formula, line[None]).se for line in x]).tolist()
+
+
+def test_influence_shows_the_statistic_of_the_other_rows():
+    x = np.random.default_rng(7).gamma(2, size=30)
+    others = [np.delete(x, row) for row in range(30)]
+    without = lo.jackknife(x, "mean(x > mean(x))").influence().sort_values("label")["without"]
+    assert without.tolist() == pytest.approx([np.mean(rows > rows.mean()) for rows in others])
+
+
+def test_there_is_no_se_of_se():
+    with pytest.warns(lo.ResamplingWarning, match="no se_of_se"):
+        assert np.isnan(lo.jackknife(np.arange(30.0) ** 2, "mean(x > mean(x))").se_of_se)
