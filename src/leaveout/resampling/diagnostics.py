@@ -32,8 +32,6 @@ from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
 from leaveout.resampling.schemes import DeleteD
 from leaveout.resampling.totals import grows_with_n
 from leaveout.resampling.undefined import dropped_error
-from leaveout.resampling.undefined import require_finite_estimate as require_finite_estimate
-from leaveout.resampling.undefined import require_suitable_rows as require_suitable_rows
 from leaveout.resampling.wild import InvertedTest, WildBootstrap
 
 LEAST_DF = 4
