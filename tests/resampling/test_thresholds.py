@@ -89,3 +89,11 @@ def test_influence_shows_the_statistic_of_the_other_rows():
 def test_there_is_no_se_of_se():
     with pytest.warns(lo.ResamplingWarning, match="no se_of_se"):
         assert np.isnan(lo.jackknife(np.arange(30.0) ** 2, "mean(x > mean(x))").se_of_se)
+
+
+def test_among_ties_the_slope_is_that_of_the_side_with_a_step():
+    x = np.repeat([0, 1, 2, 3], [9, 10, 10, 3])
+    reach = 1.96 * stats.sem(x)
+    assert x.mean() - reach < 1 < x.mean() < x.mean() + reach < 2
+    slope = -np.mean(x == 1) / reach
+    assert lo.jackknife(x, "mean(x > mean(x))").se == pytest.approx(stats.sem((x > x.mean()) + slope * x))

@@ -92,8 +92,11 @@ def with_linear_thresholds(statistic: FormulaStatistic, standard_error: Standard
 
 
 def _slope(node: Node, columns: Mapping[str, Array], name: str, reach: Array) -> Array:
-    """A formula's slope as one column moves by `reach` each way. A side on which it is undefined does not count."""
+    """A formula's slope as one column moves by `reach` each way.
+
+    A side on which it is undefined does not count. Nor does a flat one, since among ties it moves by whole steps.
+    """
     low, middle, high = (evaluate(node, {**columns, name: columns[name] + side * reach}) for side in (-1, 0, 1))
     slopes = np.array([middle - low, high - middle]) / reach
-    is_defined = np.isfinite(slopes)
-    return np.asarray(np.where(is_defined, slopes, 0).sum(axis=0) / np.maximum(is_defined.sum(axis=0), 1))
+    counts = np.isfinite(slopes) & (slopes != 0)
+    return np.asarray(np.where(counts, slopes, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1))
