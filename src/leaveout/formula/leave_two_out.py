@@ -197,9 +197,9 @@ class _FactoredPairs:
     """
 
     def __init__(self, formula: Node, columns: Mapping[str, Array]) -> None:
-        self._exact = FormulaStatistic([formula], [columns])
-        (self._n,) = self._exact.sizes
         self._formula = formula
+        self._columns = columns
+        self._n = next(iter(columns.values())).shape[-1]
         reducers = dict.fromkeys(reducers_in([formula]))
         self._in_sums = {node: _in_sums(node, columns) for node in reducers if node.name in _IN_SUMS}
         sums = [node for node in reducers_in([formula, *self._in_sums.values()]) if node.name in TOTALS]
@@ -222,6 +222,10 @@ class _FactoredPairs:
         self.heavy = np.flatnonzero(is_heavy)
         self.light = np.flatnonzero(~is_heavy)
         self.factors = self._factorised(self._of_light(diagonal)) if len(self.light) > self._n / 2 else None
+
+    @lazy
+    def _exact(self) -> FormulaStatistic:
+        return FormulaStatistic([self._formula], [self._columns])
 
     def _of_light(self, values: Array) -> Array:
         return values[self.light] if len(self.heavy) else values

@@ -78,7 +78,8 @@ def cross_approximation(
         if is_probing and not unchecked:
             return factors
         i = unchecked[-1] if is_probing else worst
-        j, gap = _largest(missed(i, factors.columns, factors.rows))
+        row = missed(i, factors.columns, factors.rows)
+        j, gap = _largest(row)
         if not np.isfinite(gap):
             return None
         if is_probing and gap <= tolerance:
@@ -86,8 +87,9 @@ def cross_approximation(
             continue
         # The pivot is the largest entry of its column, so that no rounding error is scaled up.
         column = missed(j, factors.rows, factors.columns)
-        i, _ = _largest(column)
-        row = missed(i, factors.columns, factors.rows)
+        pivot, _ = _largest(column)
+        if pivot != i:
+            i, row = pivot, missed(pivot, factors.columns, factors.rows)
         column /= column[i]
         factors.columns.append(column)
         factors.rows.append(row)
