@@ -74,7 +74,7 @@ class Jackknife:
 
     def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
         """Set `stand_in` and `replicates`, and whichever of the masks and `quantiles` apply."""
-        self.stand_in = self._with_rescaled_totals(self._with_linear_quantiles())
+        self.stand_in = self._with_rescaled_totals(self._linearised())
         """The statistic whose replicates are taken."""
         if np.count_nonzero(self.is_linearised):  # which may read only sums, so that a scheme cuts its work otherwise
             designs = self._designs_of(self.stand_in)
@@ -94,7 +94,7 @@ class Jackknife:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         return [self.scheme.leave_out(statistic, sample, generators) for sample in range(len(statistic.sizes))]
 
-    def _with_linear_quantiles(self) -> Statistic:
+    def _linearised(self) -> Statistic:
         """The statistic with its formulas' quantiles and thresholds made linear, unless the scheme sees to those."""
         statistic = self.statistic
         if self.is_textbook or isinstance(self.scheme, DeleteD) or not isinstance(statistic, FormulaStatistic):

@@ -186,7 +186,7 @@ class TwoWayJackknife(Jackknife):
     scheme: TwoWay
 
     def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
-        self.stand_in = self._with_linear_quantiles()
+        self.stand_in = self._linearised()
         ways = [Jackknife(self.stand_in, way, watcher=watcher) for way in self.scheme.ways]
         self.replicates = [ReplicateValues.joined([way.replicates[0] for way in ways])]
         self.grows = ways[0].grows
