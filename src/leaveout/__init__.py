@@ -33,12 +33,12 @@ _MODULES = {
     "Strata": "resampling.surveys",
     "TwoWay": "resampling.two_way",
     "Wild": "resampling.wild",
-    "summarise": "reporting.summaries.from_frame",
+    "summarise": "reporting.from_table.summarise",
 }
 __all__ = ["SNAKEFILE", *_MODULES]
 
 if TYPE_CHECKING:
-    from leaveout.reporting.summaries.from_frame import summarise as summarise
+    from leaveout.reporting.from_table.summarise import summarise as summarise
     from leaveout.resampling.api import bootstrap as bootstrap
     from leaveout.resampling.api import jackknife as jackknife
     from leaveout.resampling.bootstrap_result import BootstrapResult as BootstrapResult

@@ -16,9 +16,10 @@ from studies import command, edit, modified, plan_study, results_of, run_study, 
 
 import leaveout as lo
 from leaveout.errors import InputError
-from leaveout.reporting.cell_summariser import StudySummariser, errors_of_means, shared_mean, stored_analysis
 from leaveout.reporting.keys import Figure, Table
+from leaveout.reporting.linked_cells import errors_of_means, shared_mean
 from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser, stored_analysis
 from leaveout.reporting.tables.layout import arrange_table, format_table
 from leaveout.reporting.tables.word import write_docx
 

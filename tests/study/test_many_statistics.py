@@ -4,7 +4,7 @@ import numpy as np
 from studies import run_study, write_study
 
 from leaveout import load_results
-from leaveout.reporting.cell_summariser import StudySummariser
+from leaveout.reporting.study_summariser import StudySummariser
 
 STUDY = """
 replicates: 120

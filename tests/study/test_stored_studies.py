@@ -11,7 +11,7 @@ from studies import ROOT, command
 
 import leaveout as lo
 from leaveout.reporting.stored import Results
-from leaveout.reporting.summaries.summariser import Analysis
+from leaveout.reporting.summaries.analysis import Analysis
 
 STORED = ROOT / "tests" / "stored" / "release_0_2" / "studies"
 NAMES = ["paired", "solved", "from_python", "batch_option"]

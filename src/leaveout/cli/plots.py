@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from leaveout.reporting.figures.canvas import Marks, Z, draw_reference, limits
 from leaveout.reporting.figures.layout import PALETTE
 from leaveout.reporting.figures.lollipop import draw_lollipops
+from leaveout.reporting.figures.marks import Marks, Z, draw_reference, limits
 from leaveout.reporting.figures.panels import PANEL, panel_grid
 from leaveout.reporting.figures.style import save, text_height, text_width, wrapped
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary

@@ -24,6 +24,9 @@ from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Rows, is_number, shown
 from leaveout.readers.table import as_text
 from leaveout.readers.totals import Observations
+from leaveout.reporting.from_table.columns import TableColumns, compares_methods
+from leaveout.reporting.from_table.results import Caller, TableSummaries
+from leaveout.reporting.from_table.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import (
     FAILED,
@@ -36,9 +39,6 @@ from leaveout.reporting.summaries.catalogue import (
     Summary,
 )
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
-from leaveout.reporting.summaries.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
-from leaveout.reporting.summaries.table_blocks import TableColumns, compares_methods
-from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 
 if TYPE_CHECKING:
     from leaveout.simulation.functions.protocol import UserFunction

@@ -19,9 +19,8 @@ from leaveout.files import read_csv
 from leaveout.formula.arrays import Array
 from leaveout.reporting.cells import NOT_FACTORS, Cell
 from leaveout.reporting.layout import Layout
+from leaveout.reporting.summaries.analysis import Block, stored_blocks
 from leaveout.reporting.summaries.catalogue import is_label_of
-from leaveout.reporting.summaries.summariser import Block as Block
-from leaveout.reporting.summaries.summariser import stored_blocks
 
 # These stand in a message's `method` when its source is not a method.
 SETUP = "(setup)"

@@ -13,7 +13,8 @@ from typing import Any
 from leaveout.errors import InputError
 from leaveout.parquet import Reader
 from leaveout.reporting.layout import Layout
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.runner.jobs import usual_jobs
 from leaveout.runner.provenance import (
     PRESENTING_KEYS,

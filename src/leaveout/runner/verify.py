@@ -11,7 +11,8 @@ import numpy as np
 
 from leaveout.errors import counted, described, listed
 from leaveout.reporting.layout import RESULTS
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.runner.archive.manifest import Manifest, find_archive
 from leaveout.runner.jobs import usual_files
 from leaveout.runner.provenance import changed_packages

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Iterable
 
-from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.stored import Results
-from leaveout.reporting.summaries.summariser import Analysis
+from leaveout.reporting.study_summariser import StudySummariser
+from leaveout.reporting.summaries.analysis import Analysis
 from leaveout.simulation.seeds import Streams
 from leaveout.study.pairing import fallbacks
 from leaveout.study.resolve import builtin_generator

@@ -11,11 +11,12 @@ import numpy as np
 from leaveout.bundle import short_name
 from leaveout.errors import listed
 from leaveout.files import read_csv, write_csv
-from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Cell
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser
+from leaveout.reporting.summaries.analysis import Block
+from leaveout.reporting.summaries.binding import lacks_value
 from leaveout.reporting.summaries.catalogue import end_and_level
-from leaveout.reporting.summaries.columns import lacks_value
 from leaveout.reporting.summaries.findings import Unsteady, why_undefined
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.tasks import replay_command

@@ -14,9 +14,10 @@ import numpy as np
 
 from leaveout.files import read_csv, write_csv
 from leaveout.formula.arrays import Array, Indices
-from leaveout.reporting.cell_summariser import LinkedCells, StudySummariser, linked_groups
 from leaveout.reporting.cells import Cell, grouped
+from leaveout.reporting.linked_cells import LinkedCells, linked_groups
 from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser
 from leaveout.study.analysis import summariser_of
 from leaveout.study.study import LoadedStudy
 

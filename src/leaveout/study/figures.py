@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 
 from leaveout.files import write_text
 from leaveout.reporting.cells import Words, words_of_view
-from leaveout.reporting.figures.canvas import Marks, draw_reference, wrapping_grid
+from leaveout.reporting.figures.canvas import wrapping_grid
 from leaveout.reporting.figures.draw import draw_results, rates, style_for
 from leaveout.reporting.figures.fit import fitted
 from leaveout.reporting.figures.layout import PALETTE, Range, Room
+from leaveout.reporting.figures.marks import Marks, draw_reference
 from leaveout.reporting.figures.style import (
     DASHES,
     MM,

@@ -146,8 +146,8 @@ def load_results(folder: str | PathLike[str], *, numeric: bool = False) -> Study
     import pandas as pd
     import pyarrow.parquet as pq
 
+    from leaveout.reporting.from_table.summarise import STUDY_ATTRIBUTE
     from leaveout.reporting.stored import Results, plain_numbers
-    from leaveout.reporting.summaries.from_frame import STUDY_ATTRIBUTE
     from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
     from leaveout.study.on_request import Snapshot
 

@@ -15,11 +15,12 @@ from ruamel.yaml import YAML
 
 from leaveout.errors import InputError, suggest
 from leaveout.formula.arrays import Array
-from leaveout.reporting.cell_summariser import stored_analysis
 from leaveout.reporting.keys import Figure, Labels, Style, Table
 from leaveout.reporting.labels import as_text
 from leaveout.reporting.layout import Layout
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import stored_analysis
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
 from leaveout.reporting.tables.formats import arrange_results, csv_rows, markdown_table, terminal_table
 from leaveout.reporting.tables.latex import latex_label, latex_table

@@ -11,9 +11,10 @@ import numpy as np
 from leaveout.errors import described, suggest
 from leaveout.files import write_csv, write_text
 from leaveout.formula.nodes import FormulaError
-from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.layout import Layout
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.functions import Resampled, calling, resampled
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS, Measurement, RateScale, Summarised

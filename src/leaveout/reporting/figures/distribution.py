@@ -6,24 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from leaveout.formula.arrays import Array
-from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Key
-from leaveout.reporting.figures.canvas import (
-    CUT_REMARK,
-    color,
-    draw_reference,
-    grid_of,
-    mark_beyond,
-    marker_style,
-    new_canvas,
-    series_legend,
-    tint,
-    widened_to_fit,
-)
+from leaveout.reporting.figures.canvas import grid_of, new_canvas, series_legend, widened_to_fit
 from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Range, Series
+from leaveout.reporting.figures.marks import CUT_REMARK, color, draw_reference, mark_beyond, marker_style, tint
 from leaveout.reporting.figures.replicates import AxisLimits, ColumnReader, pooled
 from leaveout.reporting.figures.style import SIZE, Canvas, current_style, wrapped
 from leaveout.reporting.figures.x_axis import x_axis
+from leaveout.reporting.study_summariser import StudySummariser
 
 _WHISKER = 1.5
 _MOST_POINTS = 100

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from leaveout.reporting.cell_summariser import StudySummariser, shared_mean, stored_analysis
 from leaveout.reporting.figures.canvas import References
 from leaveout.reporting.figures.distribution import distribution_figure
 from leaveout.reporting.figures.fit import fitted
@@ -18,9 +17,11 @@ from leaveout.reporting.figures.scatter import scatter_figure
 from leaveout.reporting.figures.style import Canvas, styled
 from leaveout.reporting.figures.zip_plot import zip_figure
 from leaveout.reporting.keys import Figure, Style
+from leaveout.reporting.linked_cells import shared_mean
 from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser, stored_analysis
+from leaveout.reporting.summaries.analysis import Analysis
 from leaveout.reporting.summaries.catalogue import CATALOGUE, Summary
-from leaveout.reporting.summaries.summariser import Analysis
 
 _OF_SUMMARIES = {
     "line": line_figure,

@@ -9,15 +9,8 @@ from matplotlib.axes import Axes
 
 from leaveout.reporting.cells import Cell, Key
 from leaveout.reporting.figures.canvas import (
-    NO_LINE,
-    Marks,
     References,
-    color,
-    draw_reference,
     grid_of,
-    line_style,
-    mark_exceptions,
-    marker_style,
     new_canvas,
     remarks,
     scale_values,
@@ -27,6 +20,15 @@ from leaveout.reporting.figures.canvas import (
     widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Series
+from leaveout.reporting.figures.marks import (
+    NO_LINE,
+    Marks,
+    color,
+    draw_reference,
+    line_style,
+    mark_exceptions,
+    marker_style,
+)
 from leaveout.reporting.figures.style import Canvas
 from leaveout.reporting.figures.x_axis import Scale, Tiers, x_axis
 

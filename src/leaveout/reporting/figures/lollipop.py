@@ -5,26 +5,28 @@ from matplotlib.axes import Axes
 
 from leaveout.reporting.cells import Key
 from leaveout.reporting.figures.canvas import (
-    PLAIN,
     Grid,
-    Marks,
     References,
-    color,
-    draw_reference,
     grid_of,
-    line_style,
-    mark_exceptions,
-    marker_style,
     nested_places,
     new_canvas,
     remarks,
     scale_values,
     series_legend,
-    tint,
     value_title,
     widened_to_fit,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Panel, Series
+from leaveout.reporting.figures.marks import (
+    PLAIN,
+    Marks,
+    color,
+    draw_reference,
+    line_style,
+    mark_exceptions,
+    marker_style,
+    tint,
+)
 from leaveout.reporting.figures.style import SIZE, Canvas, label_width, text_height, text_width, wrapped
 
 _STEM = 0.12

@@ -6,15 +6,9 @@ from matplotlib.transforms import BboxTransformTo, ScaledTranslation, blended_tr
 
 from leaveout.reporting.cells import Cell
 from leaveout.reporting.figures.canvas import (
-    Marks,
     References,
-    color,
-    draw_reference,
     grid_of,
     in_study_order,
-    line_style,
-    mark_exceptions,
-    marker_style,
     new_canvas,
     remarks,
     scale_values,
@@ -25,6 +19,7 @@ from leaveout.reporting.figures.canvas import (
     wrapping_grid,
 )
 from leaveout.reporting.figures.layout import ArrangedFigure, Series
+from leaveout.reporting.figures.marks import Marks, color, draw_reference, line_style, mark_exceptions, marker_style
 from leaveout.reporting.figures.style import INK, SMALL, Canvas, points, text_height, wrapped
 
 _STEPS = 0.2

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 
 from leaveout.errors import counted, listed, suggest
 from leaveout.formula.arrays import Array
-from leaveout.reporting.cell_summariser import StudySummariser
 from leaveout.reporting.cells import Cell
-from leaveout.reporting.figures.canvas import Marks, limits, within
 from leaveout.reporting.figures.layout import Range
+from leaveout.reporting.figures.marks import Marks, limits, within
 from leaveout.reporting.figures.style import set_axis
 from leaveout.reporting.printing import count_range
+from leaveout.reporting.study_summariser import StudySummariser
+from leaveout.reporting.summaries.binding import implied_end
 from leaveout.reporting.summaries.catalogue import FAILED, is_implied
-from leaveout.reporting.summaries.columns import implied_end
 from leaveout.reporting.summaries.summariser import Sources
 
 MOST_STRETCH = 10

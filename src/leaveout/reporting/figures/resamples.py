@@ -11,8 +11,8 @@ from matplotlib.transforms import Bbox
 
 from leaveout.errors import LibraryError
 from leaveout.formula.arrays import Array, Indices, Mask
-from leaveout.reporting.figures.canvas import draw_reference
 from leaveout.reporting.figures.layout import PALETTE
+from leaveout.reporting.figures.marks import draw_reference
 from leaveout.reporting.figures.panels import panel_grid
 from leaveout.reporting.figures.style import GREY, INK, SMALL, Canvas, plain, styled, wrapped
 from leaveout.resampling.analyses import GroupResult, Member, joined

@@ -3,23 +3,13 @@
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.reporting.cell_summariser import StudySummariser
-from leaveout.reporting.figures.canvas import (
-    CUT_REMARK,
-    NO_LINE,
-    color,
-    draw_reference,
-    grid_of,
-    mark_beyond,
-    marker_style,
-    new_canvas,
-    series_legend,
-    widened_to_fit,
-)
+from leaveout.reporting.figures.canvas import grid_of, new_canvas, series_legend, widened_to_fit
 from leaveout.reporting.figures.formats import TRANSLUCENT
 from leaveout.reporting.figures.layout import ArrangedFigure
+from leaveout.reporting.figures.marks import CUT_REMARK, NO_LINE, color, draw_reference, mark_beyond, marker_style
 from leaveout.reporting.figures.replicates import AxisLimits, ColumnReader, pooled
 from leaveout.reporting.figures.style import GREY, SIZE, Canvas, wrapped
+from leaveout.reporting.study_summariser import StudySummariser
 
 _FIRST = 2000
 _EXTREMES = 10

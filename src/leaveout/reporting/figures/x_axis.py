@@ -11,8 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
 from leaveout.formula.arrays import Array
-from leaveout.reporting.figures.canvas import nested_places, within
+from leaveout.reporting.figures.canvas import nested_places
 from leaveout.reporting.figures.layout import ArrangedFigure, Range
+from leaveout.reporting.figures.marks import within
 from leaveout.reporting.figures.style import (
     GREY,
     SIZE,

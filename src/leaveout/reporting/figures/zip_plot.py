@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from leaveout.formula.arrays import Array, Indices
-from leaveout.reporting.cell_summariser import StudySummariser
-from leaveout.reporting.figures.canvas import Legend, Z, grid_of, mark_beyond, new_canvas, tint, within
+from leaveout.reporting.figures.canvas import Legend, grid_of, new_canvas
 from leaveout.reporting.figures.layout import ArrangedFigure, Range
+from leaveout.reporting.figures.marks import Z, mark_beyond, tint, within
 from leaveout.reporting.figures.replicates import MOST_STRETCH, read_columns
 from leaveout.reporting.figures.style import (
     INK,
@@ -23,7 +23,8 @@ from leaveout.reporting.figures.style import (
     wrapped,
 )
 from leaveout.reporting.printing import count_range, printed
-from leaveout.reporting.stored import Block
+from leaveout.reporting.study_summariser import StudySummariser
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.mcse import Summarised
 

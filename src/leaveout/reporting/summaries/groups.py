@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
 from leaveout.formula.nodes import FormulaError, Node, column_names, substitute
 from leaveout.formula.parse import check_statistic
+from leaveout.reporting.summaries.binding import bind
 from leaveout.reporting.summaries.catalogue import Summary
-from leaveout.reporting.summaries.columns import bind
 from leaveout.reporting.summaries.mcse import (
     RESAMPLES,
     Measurement,

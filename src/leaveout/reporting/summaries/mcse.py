@@ -32,8 +32,8 @@ from leaveout.formula.nodes import (
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
+from leaveout.reporting.summaries.binding import bind, restricted
 from leaveout.reporting.summaries.catalogue import FAILED, Summary
-from leaveout.reporting.summaries.columns import bind, restricted
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife

@@ -11,8 +11,8 @@ from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
 from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import Apply, Column, FormulaError, Reduce, Text, column_names, rewrite, walk
 from leaveout.formula.parse import check_statistic
+from leaveout.reporting.summaries.binding import bind, compared_with_text, implied_end, mask_of, restricted
 from leaveout.reporting.summaries.catalogue import STATISTIC, Summary, is_implied, outside_reducers
-from leaveout.reporting.summaries.columns import bind, compared_with_text, implied_end, mask_of, restricted
 
 PRESENT = "has a row"
 """The name of a column that is 1 where a user's table has a row for the statistic. A study has one everywhere."""

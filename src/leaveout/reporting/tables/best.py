@@ -6,9 +6,10 @@ from collections.abc import Collection
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask
-from leaveout.reporting.cell_summariser import StudySummariser, errors_of_means
 from leaveout.reporting.cells import Cell, Dimensions, Key, grouped, select
 from leaveout.reporting.keys import Best, View
+from leaveout.reporting.linked_cells import errors_of_means
+from leaveout.reporting.study_summariser import StudySummariser
 from leaveout.reporting.tables.layout import ArrangedTable
 
 _MCSES = 2

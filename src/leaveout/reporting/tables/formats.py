@@ -7,12 +7,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from leaveout.reporting.cell_summariser import StudySummariser, shared_mean, stored_analysis
 from leaveout.reporting.keys import Table
+from leaveout.reporting.linked_cells import shared_mean
 from leaveout.reporting.printing import one_line
 from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser, stored_analysis
+from leaveout.reporting.summaries.analysis import Analysis
 from leaveout.reporting.summaries.catalogue import Summary
-from leaveout.reporting.summaries.summariser import Analysis
 from leaveout.reporting.tables.best import best_places
 from leaveout.reporting.tables.layout import ArrangedTable, FormattedTable, arrange_table
 from leaveout.terminal import aligned, ruled

@@ -10,11 +10,11 @@ import numpy as np
 
 from leaveout.errors import described
 from leaveout.files import write_csv, write_text
-from leaveout.reporting.cell_summariser import StudySummariser, stored_analysis
 from leaveout.reporting.cells import Cell, Words, grouped, words_of_view
 from leaveout.reporting.keys import Table
 from leaveout.reporting.printing import printed
 from leaveout.reporting.stored import Results
+from leaveout.reporting.study_summariser import StudySummariser, stored_analysis
 from leaveout.reporting.tables.formats import markdown_table
 from leaveout.reporting.tables.latex import latex_label, latex_table
 from leaveout.reporting.tables.layout import FormattedTable, arrange_table, format_table

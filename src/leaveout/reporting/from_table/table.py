@@ -13,6 +13,7 @@ import numpy as np
 from leaveout.errors import Mention, Notice, listed, suggest
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.nodes import FormulaError
+from leaveout.reporting.summaries.analysis import Analysis, Block, stored_blocks
 from leaveout.reporting.summaries.catalogue import (
     CATALOGUE,
     INTERVAL_COLUMNS,
@@ -23,7 +24,6 @@ from leaveout.reporting.summaries.catalogue import (
     Summary,
 )
 from leaveout.reporting.summaries.per_replicate import require_statistics
-from leaveout.reporting.summaries.summariser import Analysis, Block, stored_blocks
 
 FIRST_VALUES = 20
 

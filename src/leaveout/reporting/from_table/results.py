@@ -14,19 +14,15 @@ from numpy.typing import NDArray
 from leaveout.errors import Mention, Notice, counted, described, listed
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import column_names
+from leaveout.reporting.from_table.blocks import TableBlocks, require_replicates
+from leaveout.reporting.from_table.columns import OUTPUTS, TableColumns, compares_methods
+from leaveout.reporting.from_table.table import GroupedTable, Runs, StudyRows, find_repeats, source_of
+from leaveout.reporting.summaries.analysis import Block
 from leaveout.reporting.summaries.catalogue import STATISTIC, Summary, tests_by_interval
 from leaveout.reporting.summaries.findings import count_outliers, unsteady, why_undefined
 from leaveout.reporting.summaries.groups import RESULT, Groups, end_to_end
 from leaveout.reporting.summaries.mcse import Measurement, OtherCells, Summarised
-from leaveout.reporting.summaries.summariser import Block, Summariser
-from leaveout.reporting.summaries.table import GroupedTable, Runs, StudyRows, find_repeats, source_of
-from leaveout.reporting.summaries.table_blocks import (
-    OUTPUTS,
-    TableBlocks,
-    TableColumns,
-    compares_methods,
-    require_replicates,
-)
+from leaveout.reporting.summaries.summariser import Summariser
 
 if TYPE_CHECKING:
     from leaveout.reporting.summaries.functions import OfFrame

@@ -15,10 +15,10 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, RowsAtFault, suggest
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
+from leaveout.reporting.from_table.results import Caller, TableSummaries
+from leaveout.reporting.from_table.table import FIRST_VALUES, GroupedTable, Labels
 from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, NULL_VALUE, STATISTIC, Scope, Summary
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
-from leaveout.reporting.summaries.table import FIRST_VALUES, GroupedTable, Labels
-from leaveout.reporting.summaries.table_summaries import Caller, TableSummaries
 from leaveout.resampling.checks import tail, true_or_false, warn
 from leaveout.resampling.containers import named_columns
 from leaveout.resampling.data import as_floats, from_records

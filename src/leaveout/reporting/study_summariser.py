@@ -3,28 +3,26 @@
 replicates.parquet keeps what really happened. Summaries, checks and figures read it through this.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from leaveout.formula.arrays import CHUNK, Array, Mask, chunks
+from leaveout.formula.arrays import CHUNK, Mask, chunks
 from leaveout.formula.nodes import reducer_names
-from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, grouped, independent_mean
+from leaveout.reporting.cells import NOT_FACTORS, Cell, ChosenCells, grouped
 from leaveout.reporting.printing import count_range
-from leaveout.reporting.stored import Block, Results
+from leaveout.reporting.stored import Results
+from leaveout.reporting.summaries.analysis import Analysis, Block
 from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.findings import Unsteady, may_be_unsteady, unsteady
 from leaveout.reporting.summaries.groups import Groups, end_to_end
-from leaveout.reporting.summaries.mcse import FEWEST_RUNS, Measurement, OtherCells, Summarised
-from leaveout.reporting.summaries.summariser import Analysis, Sources, Summariser
+from leaveout.reporting.summaries.mcse import Measurement, OtherCells, Summarised
+from leaveout.reporting.summaries.summariser import Sources, Summariser
 
 Blame = Callable[[Summary], AbstractContextManager[object]]
 """Gives the context in which a summary is worked out, so that an error can name its place."""
@@ -222,125 +220,3 @@ class StudySummariser(Summariser):
         if self.analysis.has_common_failures:
             remarks.append("A replicate on which any method fails is left out for all.")
         return replace(selection, remarks=tuple(remarks), has_fallbacks=bool(shown)).marked(self.results.interim)
-
-
-# Cells that share their random numbers
-
-
-def linked_groups(summariser: StudySummariser, cells: Sequence[Cell]) -> list[list[int]]:
-    """The cells' positions, grouped by the random numbers that they share. The groups are independent."""
-    streams = [[summariser.analysis.streams[scenario] for scenario in summariser.scenarios_of(cell)] for cell in cells]
-    linked_to: dict[int, int] = {}  # a cell with `at` links several streams
-
-    def last_link(stream: int) -> int:
-        while linked_to.get(stream, stream) != stream:
-            stream = linked_to[stream]
-        return stream
-
-    for its_streams in streams:
-        links = set(map(last_link, its_streams))
-        linked_to |= dict.fromkeys(links, min(links))
-    groups: dict[int, list[int]] = {}
-    for position, its_streams in enumerate(streams):
-        groups.setdefault(last_link(its_streams[0]), []).append(position)
-    return list(groups.values())
-
-
-class LinkedCells:
-    """Cells of one summary that share their random numbers.
-
-    The jackknife leaves each replicate out of all the cells at once. Where a random number may go to one replicate in
-    one cell and to its neighbour in another, it leaves out the whole run of replicates that one stream serves.
-    A summary that needs the bootstrap gets the same resamples in every cell. Those of a function are stored, and are of
-    single replicates. A cell with fewer replicates than another keeps those of each resample that it has.
-    """
-
-    def __init__(self, summariser: StudySummariser, cells: Sequence[Cell]) -> None:
-        if not summariser.analysis.summaries:
-            raise ValueError(
-                "these cells share their replicates, and the results do not record how they were summarised. "
-                "Run or render the study again."
-            )
-        self._summariser = summariser
-        self._cells = cells
-        self.count = max(map(summariser.count_of, cells))
-        self._is_function = summariser.summary_of(cells[0]).is_function
-        run = summariser.analysis.run(scenario for cell in cells for scenario in summariser.scenarios_of(cell))
-        self.is_measurable = run == 1 or (self.count >= FEWEST_RUNS * run and not self._is_function)
-        self._run = run if self.is_measurable else 1
-
-    def errors(self) -> Array:
-        """Return a row for each cell, whose norm is its MCSE. The dot product of two rows is the cells' covariance."""
-        if len(self._cells) == 1:
-            return np.array([[self._cells[0].mcse]])
-        varying = [position for position, cell in enumerate(self._cells) if cell.mcse > 0]
-        all_changes = self._changes([self._cells[position] for position in varying])
-        errors = np.zeros((len(self._cells), max(map(len, all_changes), default=1)))
-        for position, changes in zip(varying, all_changes, strict=True):
-            # The changes give the correlations. Each cell's own MCSE is known more precisely.
-            size = np.linalg.norm(changes)
-            if size > 0:
-                errors[position] = self._cells[position].mcse * changes / size
-            else:
-                errors[position, 0] = self._cells[position].mcse
-        return errors
-
-    def _changes(self, cells: list[Cell]) -> list[Array]:
-        """Return each cell's changes, on the same selections of the replicates."""
-        if self._is_function:
-            stored = self._summariser.results.resamples
-            if not all(tuple(cell.labels.values()) in stored for cell in cells):
-                raise ValueError("records/resamples.json is missing or damaged. Render the study again.")
-            return [np.array(stored[tuple(cell.labels.values())]) for cell in cells]
-        measurements = list(map(self._summariser.measure_cell, cells))
-        if not all(measurement.is_smooth for measurement in measurements):
-            return [measurement.resampled_changes(self.count, self._run) for measurement in measurements]
-        starts = np.arange(0, self.count, self._run)
-        return [np.add.reduceat(self._padded(measurement.influences()), starts) for measurement in measurements]
-
-    def _padded(self, values: NDArray[Any]) -> NDArray[Any]:
-        return np.pad(values, (0, self.count - len(values)))
-
-    def total(self) -> Cell:
-        """The sum of the cells. A replicate counts once, and as failed if any cell leaves it out."""
-        cells = self._cells
-        if len(cells) == 1:
-            return cells[0]
-        mcse = sum(cell.mcse for cell in cells)  # the most that it can be
-        if self.is_measurable and math.isfinite(mcse):
-            mcse = float(np.linalg.norm(self.errors().sum(axis=0)))
-        is_used, is_failed = np.any([self._used_and_failed(cell) for cell in cells], axis=0)
-        n_used, n_failed = int((is_used & ~is_failed).sum()), int(is_failed.sum())
-        n_unmet = max(cell.count for cell in cells) - n_used - n_failed if any(cell.n_unmet for cell in cells) else 0
-        return Cell({}, sum(cell.value for cell in cells), mcse, n_used, n_failed, n_unmet)
-
-    def _used_and_failed(self, cell: Cell) -> list[Mask]:
-        if cell.n_used == self.count or not self._summariser.count_of(cell):
-            return [np.full(self.count, cell.n_used > 0), np.zeros(self.count, dtype=bool)]
-        if self._is_function:
-            is_failed = self._summariser.left_out(self._summariser.block_of(cell), self._summariser.summary_of(cell))
-            return [self._padded(~is_failed), self._padded(is_failed)]
-        measurement = self._summariser.measure_cell(cell)
-        return [self._padded(measurement.is_used), self._padded(measurement.is_failed)]
-
-
-def errors_of_means(summariser: StudySummariser, means: Sequence[Sequence[Cell]]) -> Array:
-    """Return a row for the mean of each list of cells. The norm of two rows' difference is the paired MCSE."""
-    cells = [cell for parts in means for cell in parts]
-    sizes = [len(parts) for parts in means]
-    weights = np.repeat(np.eye(len(means)) / sizes, sizes, axis=1)
-    errors = []
-    for group in linked_groups(summariser, cells):
-        linked = LinkedCells(summariser, [cells[position] for position in group])
-        errors.append(weights[:, group] @ np.nan_to_num(linked.errors()))
-    return np.hstack(errors)
-
-
-def shared_mean(summariser: StudySummariser, cells: Sequence[Cell]) -> Cell:
-    """The mean of cells of one summary, some of which may share their replicates."""
-    groups = [[cells[position] for position in group] for group in linked_groups(summariser, cells)]
-    if len(groups) == len(cells):
-        return independent_mean(cells)
-    mean = independent_mean([LinkedCells(summariser, group).total() for group in groups])
-    scale = len(groups) / len(cells)
-    return replace(mean, value=mean.value * scale, mcse=mean.mcse * scale)
