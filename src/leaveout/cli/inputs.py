@@ -37,9 +37,9 @@ from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import Observations
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.containers import floats_merge, has_long_numbers
-from leaveout.resampling.data import Numbered
 from leaveout.resampling.formulas import Categories
 from leaveout.resampling.groups import Group, GroupedData, groups_in
+from leaveout.resampling.labels import Numbered
 
 # The file and its columns
 

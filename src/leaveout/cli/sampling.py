@@ -15,11 +15,11 @@ from leaveout.cli.options import WildWeights
 from leaveout.cli.output import Notes, in_flags
 from leaveout.errors import InputError, counted, listed
 from leaveout.formula.nodes import FormulaError
-from leaveout.formula.parse import number
+from leaveout.formula.written_calls import number
 from leaveout.readers import DataTable, Labels
 from leaveout.readers.numbers import Floats, Mask, Rows, shown
 from leaveout.resampling.binding import Sampling
-from leaveout.resampling.data import Numbered, combined, numbered
+from leaveout.resampling.labels import Numbered, combined, numbered
 from leaveout.resampling.schemes import Scheme, require_nesting
 
 _GOES_ONLY_WITH = {

@@ -19,7 +19,7 @@ from leaveout.cli.output import COMMAND_WORDS, LabelledRow, Notes, in_flags, vis
 from leaveout.errors import InputError, Notice, counted, described, listed
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
-from leaveout.formula.parse import number
+from leaveout.formula.written_calls import number
 from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Rows, is_number, shown
 from leaveout.readers.table import as_text

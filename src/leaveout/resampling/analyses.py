@@ -18,10 +18,10 @@ from leaveout.resampling.batch import Analysis, Refusal, analyse
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.diagnostics import notices_by_data_set
-from leaveout.resampling.formulas import changed_meanings, common_references
 from leaveout.resampling.groups import Group, GroupedData
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.methods import Core, Method, Table
+from leaveout.resampling.references import changed_meanings, common_references
 from leaveout.resampling.simultaneous import LargestT
 from leaveout.terminal import Watcher, unwatched
 

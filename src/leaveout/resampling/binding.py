@@ -27,7 +27,6 @@ from leaveout.resampling.containers import (
 )
 from leaveout.resampling.data import (
     Sample,
-    are_same_labels,
     as_samples,
     column_sources,
     complete_rows,
@@ -35,9 +34,9 @@ from leaveout.resampling.data import (
     is_missing,
     is_number,
     lacking_rows,
-    may_be_names,
 )
 from leaveout.resampling.formulas import TextLevels, fit_formulas, text_levels
+from leaveout.resampling.labels import are_same_labels, may_be_names
 from leaveout.resampling.lags import require_order
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.replicate_weights import ReplicateWeights

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.selections import Partition
 from leaveout.resampling.containers import columns_of, is_narrow, is_pandas, with_column, with_index_level
-from leaveout.resampling.data import Sample, are_same_labels, numbered
+from leaveout.resampling.data import Sample
+from leaveout.resampling.labels import are_same_labels, numbered
 
 _HALVES = 8
 """The number of random halves to try new labels on. On the whole data a median, say, may stay the same by luck."""

@@ -19,14 +19,16 @@ from leaveout.resampling.batch import Refusal, analyse, by_shape
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, columns_named_in
 from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
 from leaveout.resampling.containers import named_columns
-from leaveout.resampling.data import Sample, as_samples, from_records, groups_of, may_be_names
+from leaveout.resampling.data import Sample, as_samples, from_records
 from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.display import Printout, ResultRow, Tabular, frame, result_rows
 from leaveout.resampling.distributions import f_tail
-from leaveout.resampling.formulas import common_references, require_references, text_levels
+from leaveout.resampling.formulas import text_levels
 from leaveout.resampling.jackknife import Jackknife
+from leaveout.resampling.labels import groups_of, may_be_names
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
+from leaveout.resampling.references import common_references, require_references
 from leaveout.resampling.replicate_weights import ReplicateWeights
 from leaveout.resampling.schemes import Clusters, Scheme
 from leaveout.resampling.surveys import Strata

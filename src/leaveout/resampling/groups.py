@@ -25,19 +25,10 @@ from leaveout.formula.selections import Partition
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
 from leaveout.resampling.checked_function import Calling
-from leaveout.resampling.data import (
-    Numbered,
-    Sample,
-    as_floats,
-    as_samples,
-    column_called,
-    from_records,
-    is_numeric_vector,
-    lacking_rows,
-    numbered,
-)
+from leaveout.resampling.data import Sample, as_floats, as_samples, from_records, is_numeric_vector, lacking_rows
 from leaveout.resampling.domains import batch_of_domains
 from leaveout.resampling.formulas import declared_categories, text_levels, used_columns
+from leaveout.resampling.labels import Numbered, column_called, numbered
 from leaveout.resampling.replicate_weights import SuppliedReplicates
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.simulated import Simulated

@@ -17,8 +17,9 @@ from leaveout.formula.selections import Partition, Resamples, Reweighted
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
 from leaveout.resampling.checks import positive_number, true_or_false
-from leaveout.resampling.data import Sample, as_samples, column_called, may_be_names
+from leaveout.resampling.data import Sample, as_samples
 from leaveout.resampling.designs import Design
+from leaveout.resampling.labels import column_called, may_be_names
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.weights import finite_weights, numbers_from
 

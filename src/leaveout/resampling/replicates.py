@@ -15,8 +15,8 @@ import numpy as np
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.resampling.analyses import Analyses, GroupResult, Member, joined, joint_df_step
 from leaveout.resampling.bootstrap import Bootstrap, pairwise_covariance
-from leaveout.resampling.data import groups_of
 from leaveout.resampling.designs import Design, rows_left_out
+from leaveout.resampling.labels import groups_of
 from leaveout.resampling.methods import Method
 from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.simultaneous import LargestT

@@ -30,9 +30,10 @@ from leaveout.formula.selections import (
 )
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.checks import TooLittleData, positive_number, true_or_false, whole_number
-from leaveout.resampling.data import (
+from leaveout.resampling.data import Sample
+from leaveout.resampling.designs import ClusterDesign, Design, equal_design, unit_design
+from leaveout.resampling.labels import (
     Numbered,
-    Sample,
     as_label_column,
     combined,
     groups_of,
@@ -41,7 +42,6 @@ from leaveout.resampling.data import (
     numbered,
     require_length,
 )
-from leaveout.resampling.designs import ClusterDesign, Design, equal_design, unit_design
 
 
 class Scheme:

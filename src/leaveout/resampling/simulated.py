@@ -17,7 +17,7 @@ from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.data import Sample, as_floats, as_samples, column_sources, from_records, is_numeric_vector
 from leaveout.resampling.designs import Design
-from leaveout.resampling.formulas import has_categories, model_levels
+from leaveout.resampling.references import has_categories, model_levels
 from leaveout.resampling.schemes import Scheme
 
 DRAWN = "draw(data, rng)"

@@ -26,15 +26,9 @@ from leaveout.formula.selections import (
 )
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.checks import TooLittleData, true_or_false
-from leaveout.resampling.data import (
-    Numbered,
-    Sample,
-    combined,
-    groups_of,
-    label_columns,
-    numbered,
-)
+from leaveout.resampling.data import Sample
 from leaveout.resampling.designs import Design, StratifiedDesign, unit_deletions
+from leaveout.resampling.labels import Numbered, combined, groups_of, label_columns, numbered
 from leaveout.resampling.replicate_weights import ReplicateWeights
 from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
 from leaveout.resampling.weights import Weighting, numbers_from, read_weighting

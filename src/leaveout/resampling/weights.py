@@ -12,7 +12,8 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Mask
-from leaveout.resampling.data import Sample, as_floats, column_called, require_length
+from leaveout.resampling.data import Sample, as_floats
+from leaveout.resampling.labels import column_called, require_length
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from types import NoneType
 from typing import Any, ClassVar, get_args
 
 from leaveout.errors import ArgumentError, require_choice, suggest
-from leaveout.formula.parse import number
+from leaveout.formula.written_calls import number
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap_intervals import INTERVALS
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL

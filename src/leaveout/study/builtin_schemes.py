@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from leaveout.errors import suggest
-from leaveout.formula.parse import number, parse_call
+from leaveout.formula.written_calls import number, parse_call
 from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks, Threshold
 from leaveout.resampling.surveys import Strata
 from leaveout.resampling.two_way import TwoWay

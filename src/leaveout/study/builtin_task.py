@@ -32,15 +32,9 @@ from leaveout.resampling.checks import warn
 from leaveout.resampling.data import Sample, as_samples, column_sources, from_records
 from leaveout.resampling.diagnostics import notices_by_data_set
 from leaveout.resampling.equality import f_test
-from leaveout.resampling.formulas import (
-    References,
-    TextLevels,
-    common_references,
-    has_categories,
-    require_references,
-    text_levels,
-)
+from leaveout.resampling.formulas import TextLevels, text_levels
 from leaveout.resampling.methods import Table
+from leaveout.resampling.references import References, common_references, has_categories, require_references
 from leaveout.simulation.estimate import UnfitData
 from leaveout.simulation.estimates import ByStatistic, Estimates
 from leaveout.simulation.functions.protocol import Failure, WarningCounts, in_python

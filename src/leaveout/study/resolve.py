@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.errors import counted, listed, suggest
-from leaveout.formula.parse import number, parse_call
+from leaveout.formula.written_calls import number, parse_call
 from leaveout.reporting.layout import file_name
 from leaveout.resampling.checks import whole_number
 from leaveout.simulation.estimate import UserProcedure

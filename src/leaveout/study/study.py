@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.errors import described
-from leaveout.formula.parse import number
+from leaveout.formula.written_calls import number
 from leaveout.reporting.cells import Dimensions, read_words
 from leaveout.reporting.keys import Figure, Table
 from leaveout.reporting.layout import Layout
