@@ -23,11 +23,11 @@ _MODULES = {
     "exact_sd_interval": "resampling.exact",
     "BootstrapResult": "resampling.bootstrap_result",
     "JackknifeResult": "resampling.jackknife_result",
-    "Clusters": "resampling.schemes",
+    "Clusters": "resampling.clusters",
     "DeleteD": "resampling.schemes",
-    "MovingBlocks": "resampling.schemes",
-    "StationaryBlocks": "resampling.schemes",
-    "Threshold": "resampling.schemes",
+    "MovingBlocks": "resampling.series_schemes",
+    "StationaryBlocks": "resampling.series_schemes",
+    "Threshold": "resampling.series_schemes",
     "Simulated": "resampling.simulated",
     "ReplicateWeights": "resampling.replicate_weights",
     "Strata": "resampling.surveys",
@@ -43,16 +43,16 @@ if TYPE_CHECKING:
     from leaveout.resampling.api import jackknife as jackknife
     from leaveout.resampling.bootstrap_result import BootstrapResult as BootstrapResult
     from leaveout.resampling.checks import ResamplingWarning as ResamplingWarning
+    from leaveout.resampling.clusters import Clusters as Clusters
     from leaveout.resampling.equality import EqualityResult as EqualityResult
     from leaveout.resampling.equality import equality_test as equality_test
     from leaveout.resampling.exact import exact_sd_interval as exact_sd_interval
     from leaveout.resampling.jackknife_result import JackknifeResult as JackknifeResult
     from leaveout.resampling.replicate_weights import ReplicateWeights as ReplicateWeights
-    from leaveout.resampling.schemes import Clusters as Clusters
     from leaveout.resampling.schemes import DeleteD as DeleteD
-    from leaveout.resampling.schemes import MovingBlocks as MovingBlocks
-    from leaveout.resampling.schemes import StationaryBlocks as StationaryBlocks
-    from leaveout.resampling.schemes import Threshold as Threshold
+    from leaveout.resampling.series_schemes import MovingBlocks as MovingBlocks
+    from leaveout.resampling.series_schemes import StationaryBlocks as StationaryBlocks
+    from leaveout.resampling.series_schemes import Threshold as Threshold
     from leaveout.resampling.simulated import Simulated as Simulated
     from leaveout.resampling.surveys import Strata as Strata
     from leaveout.resampling.two_way import TwoWay as TwoWay

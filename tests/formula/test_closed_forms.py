@@ -7,15 +7,18 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import leaveout as lo
+from leaveout.formula.deletions import Pairs, Runs, Subsets
 from leaveout.formula.draws import DrawnIndices
 from leaveout.formula.moments import MomentForm
 from leaveout.formula.parse import parse
+from leaveout.formula.partition import Partition
 from leaveout.formula.reducers import REDUCERS, Reducer
-from leaveout.formula.selections import ClusterDraws, Pairs, Partition, RowDraws, Runs, Subsets
+from leaveout.formula.resamples import ClusterDraws, RowDraws
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.schemes import DeleteD, MovingBlocks, Scheme
+from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.series_schemes import MovingBlocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::leaveout.ResamplingWarning")
 

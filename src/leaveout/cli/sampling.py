@@ -19,8 +19,9 @@ from leaveout.formula.written_calls import number
 from leaveout.readers import DataTable, Labels
 from leaveout.readers.numbers import Floats, Mask, Rows, shown
 from leaveout.resampling.binding import Sampling
+from leaveout.resampling.clusters import require_nesting
 from leaveout.resampling.labels import Numbered, combined, numbered
-from leaveout.resampling.schemes import Scheme, require_nesting
+from leaveout.resampling.schemes import Scheme
 
 _GOES_ONLY_WITH = {
     "--wild": {"--cluster", "--nested", "--weights", "--wild-weights"},

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, deviations, lazy
+from leaveout.formula.deletions import Pairs, Subsets
 from leaveout.formula.evaluate import evaluate, quantile_p, reduced_columns, row_weights
 from leaveout.formula.low_rank import LowRank, cross_approximation, interpolated_moments
 from leaveout.formula.nodes import (
@@ -28,7 +29,6 @@ from leaveout.formula.nodes import (
 from leaveout.formula.operators import Operator, Varied
 from leaveout.formula.parse import parse
 from leaveout.formula.reducers import ORDER_STATISTICS, TOTALS
-from leaveout.formula.selections import Pairs, Subsets
 from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 
 LEAST_ROWS = 1000

@@ -10,8 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined, lazy
+from leaveout.formula.deletions import Deletion
 from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
-from leaveout.formula.selections import Deletion, Partition, Selection, Terms
+from leaveout.formula.partition import Partition
+from leaveout.formula.selections import Selection, Terms
 
 
 class _SortedGroups:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
+from leaveout.formula.deletions import Pairs, Runs
 from leaveout.formula.evaluate import (
     DomainColumns,
     by_definition,
@@ -31,7 +32,7 @@ from leaveout.formula.outline import Outermost, has_any, outline_of
 from leaveout.formula.ranks import RankForm, Ranks, Sorted
 from leaveout.formula.reducers import EXTREMES, MODELS, QUANTILES, REDUCERS
 from leaveout.formula.regression.fit import Regression
-from leaveout.formula.selections import Domain, Pairs, Runs, Selection
+from leaveout.formula.selections import Domain, Selection
 from leaveout.terminal import Advance
 
 Selections = Mapping[int, Selection]

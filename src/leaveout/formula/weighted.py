@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from leaveout.formula.arrays import CANCELLED, Array, Indices, Mask, defined, lazy
+from leaveout.formula.deletions import Deletion
 from leaveout.formula.functionals import Functional, Ordering, run_limits, running_sums, starts_run
+from leaveout.formula.partition import Partition
 from leaveout.formula.ranks import interpolate, quantile_ranks
-from leaveout.formula.selections import Deletion, Partition, Selection
+from leaveout.formula.selections import Selection
 
 # Moments
 #

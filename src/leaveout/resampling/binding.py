@@ -40,7 +40,8 @@ from leaveout.resampling.labels import are_same_labels, may_be_names
 from leaveout.resampling.lags import require_order
 from leaveout.resampling.pairing import require_blind_to_pairing, require_uncorrelated
 from leaveout.resampling.replicate_weights import ReplicateWeights
-from leaveout.resampling.schemes import MovingBlocks, Scheme
+from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.series_schemes import MovingBlocks
 from leaveout.resampling.simulated import DRAWN, Simulated
 from leaveout.resampling.surveys import Strata, scheme_and_weighting
 from leaveout.resampling.two_way import TwoWay

@@ -10,7 +10,8 @@ from leaveout.formula.arrays import Array, deviations
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.callables import CallableStatistic
 from leaveout.resampling.jackknife import Jackknife
-from leaveout.resampling.schemes import Blocks, Scheme
+from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.series_schemes import Blocks
 
 _MOST_RECOMPUTED = 5000
 """The most rows for which a statistic is worked out anew without each row."""

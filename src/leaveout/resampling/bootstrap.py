@@ -10,7 +10,9 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy, line_starts
 from leaveout.formula.draws import WORKLOAD, WORTH_COMPILING, Generators
-from leaveout.formula.selections import Partition, Resamples, Selection
+from leaveout.formula.partition import Partition
+from leaveout.formula.resamples import Resamples
+from leaveout.formula.selections import Selection
 from leaveout.formula.statistic import FormulaStatistic, Selections, Statistic
 from leaveout.resampling import inner_se
 from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df

@@ -17,8 +17,11 @@ from numpy.typing import NDArray
 
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
+from leaveout.formula.deletions import Deletion, Runs, Subsets
 from leaveout.formula.operators import Varied
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Resamples, Runs, Selection, Subsets
+from leaveout.formula.partition import Partition
+from leaveout.formula.resamples import ClusterDraws, Resamples
+from leaveout.formula.selections import Selection
 from leaveout.formula.statistic import Parts, Selections, Statistic, WhyUndefined, by_size, first_of
 from leaveout.resampling.checked_function import (
     Calling,

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from leaveout.formula.arrays import Array, Indices
-from leaveout.formula.selections import Partition
+from leaveout.formula.partition import Partition
 from leaveout.resampling.containers import columns_of, is_narrow, is_pandas, with_column, with_index_level
 from leaveout.resampling.data import Sample
 from leaveout.resampling.labels import are_same_labels, numbered

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, deviations
-from leaveout.formula.selections import Deletion, Domain, Partition, Rescaling, Selection, UnitDeletion
+from leaveout.formula.deletions import Deletion, Rescaling, UnitDeletion
+from leaveout.formula.partition import Partition
+from leaveout.formula.selections import Domain, Selection
 
 Deletions = Iterable[tuple[slice | Indices, Selection]]
 

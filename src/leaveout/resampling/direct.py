@@ -16,16 +16,20 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.deletions import Subsets
 from leaveout.formula.draws import DrawnIndices, Generators
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
 from leaveout.formula.kernel import weighted_sums
 from leaveout.formula.nodes import Node, Reduce, is_nested, reducers_in
+from leaveout.formula.partition import Partition
 from leaveout.formula.ranks import Ranks, RanksByCounts, Sorted, quantile_ranks
 from leaveout.formula.reducers import ORDER_STATISTICS
-from leaveout.formula.selections import Partition, Reweighted, RowDraws, Selection, Subsets, Sums, Terms, by_term
+from leaveout.formula.resamples import Reweighted, RowDraws
+from leaveout.formula.selections import Selection, Sums, Terms, by_term
 from leaveout.formula.statistic import FormulaStatistic, Statistic
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.designs import Design
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Scheme
 
 ROWS_FOR_EACH_KIND = 50
 """Drawing the count of one kind of row takes about as long as drawing this many rows."""

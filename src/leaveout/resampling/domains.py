@@ -13,9 +13,10 @@ from typing import Any, cast
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.deletions import Deletion
 from leaveout.formula.draws import Generators
 from leaveout.formula.nodes import WEIGHTS
-from leaveout.formula.selections import Deletion, Selection, Sums, Terms
+from leaveout.formula.selections import Selection, Sums, Terms
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.designs import Design

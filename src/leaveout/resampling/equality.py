@@ -18,6 +18,7 @@ from leaveout.resampling.api import NanPolicy
 from leaveout.resampling.batch import Refusal, analyse, by_shape
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, columns_named_in
 from leaveout.resampling.checks import TooLittleData, true_or_false, warn_once_each
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.containers import named_columns
 from leaveout.resampling.data import Sample, as_samples, from_records
 from leaveout.resampling.default_intervals import DefaultInterval
@@ -30,7 +31,7 @@ from leaveout.resampling.labels import groups_of, may_be_names
 from leaveout.resampling.methods import Inference, JackknifeMethod, Table
 from leaveout.resampling.references import common_references, require_references
 from leaveout.resampling.replicate_weights import ReplicateWeights
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.surveys import Strata
 from leaveout.resampling.two_way import TwoWay
 

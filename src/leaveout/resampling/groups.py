@@ -21,7 +21,7 @@ from leaveout.formula.arrays import CHUNK, LARGE, Array, Indices, lazy
 from leaveout.formula.leave_two_out import LEAST_ROWS
 from leaveout.formula.nodes import WEIGHTS, FormulaError, column_names, lags_in
 from leaveout.formula.parse import is_bare_name, parse, parse_statistic
-from leaveout.formula.selections import Partition
+from leaveout.formula.partition import Partition
 from leaveout.resampling.batch import Alike
 from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
 from leaveout.resampling.checked_function import Calling

@@ -11,15 +11,18 @@ from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.evaluate import output_of
 from leaveout.formula.nodes import reducers_in
 from leaveout.formula.regression.fit import Regression
-from leaveout.formula.selections import ClusterDraws, Reweighted, RowDraws, Terms
+from leaveout.formula.resamples import UnitWeights
+from leaveout.formula.selections import Terms
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.analyses import Member
 from leaveout.resampling.bootstrap import Bootstrap
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.designs import Design
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.replicate_weights import SuppliedReplicates
 from leaveout.resampling.replicates import designs_of, labels_of, names_rows
-from leaveout.resampling.schemes import Clusters, DeleteD, Scheme, Threshold
+from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.series_schemes import Threshold
 from leaveout.resampling.surveys import Stratified
 from leaveout.resampling.two_way import TwoWay, TwoWayDesign
 
@@ -152,10 +155,9 @@ def absences(member: Member, units: Indices | slice) -> Iterator[tuple[slice, Ma
             times_drawn = []
             for sample, design in enumerate(designs):
                 drawn = resamples[sample].of(member.index)
-                if isinstance(drawn, ClusterDraws | Reweighted):
+                if isinstance(drawn, UnitWeights):
                     times_drawn.append(drawn.unit_multipliers(chosen))
                 else:  # a chunk's first row is drawn whenever the chunk is
-                    assert isinstance(drawn, RowDraws)
                     times_drawn.append(drawn.multipliers(chosen)[:, design.units.first_rows if design.units else ...])
             yield slice(part.start + piece.start, part.start + piece.stop), np.hstack(times_drawn)[:, units] == 0
 

@@ -13,7 +13,8 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, counted
 from leaveout.formula.arrays import Array, Indices, Mask, chunks
 from leaveout.formula.draws import Generators
-from leaveout.formula.selections import Partition, Resamples, Reweighted
+from leaveout.formula.partition import Partition
+from leaveout.formula.resamples import Resamples, Reweighted
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE
 from leaveout.resampling.checks import positive_number, true_or_false

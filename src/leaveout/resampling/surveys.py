@@ -12,25 +12,20 @@ import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice, counted, listed
 from leaveout.formula.arrays import Array, Indices, lazy
+from leaveout.formula.deletions import Rescaling
 from leaveout.formula.draws import DrawnIndices, Generators, draw_indices
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import is_constant_within
-from leaveout.formula.selections import (
-    ClusterDraws,
-    DrawScaling,
-    Partition,
-    Resamples,
-    Rescaling,
-    Reweighted,
-    ScaledDraws,
-    Selection,
-)
+from leaveout.formula.resamples import ClusterDraws, DrawScaling, ScaledDraws
+from leaveout.formula.selections import Selection
 from leaveout.formula.statistic import Statistic
 from leaveout.resampling.checks import TooLittleData, true_or_false
+from leaveout.resampling.clusters import Clusters, require_nesting
 from leaveout.resampling.data import Sample
 from leaveout.resampling.designs import Design, StratifiedDesign, unit_deletions
 from leaveout.resampling.labels import Numbered, combined, groups_of, label_columns, numbered
 from leaveout.resampling.replicate_weights import ReplicateWeights
-from leaveout.resampling.schemes import Clusters, Scheme, require_nesting
+from leaveout.resampling.schemes import Scheme
 from leaveout.resampling.weights import Weighting, numbers_from, read_weighting
 from leaveout.resampling.wild import Wild
 
@@ -242,7 +237,7 @@ class Stratified(Scheme):
         deletions = unit_deletions(self.units, self._left_out, rescaling, statistic.reads_only_sums)
         return replace(self._design, deletions=deletions, width=self.units.sizes[self._left_out], units=self.units)
 
-    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Resamples | Reweighted:
+    def draw(self, statistic: Statistic, sample: int, generators: Generators, count: int) -> Selection:
         """Rao and Wu's (1988) draw: m − 1 of each stratum's m units, whose weights make up for the other."""
         (generator,) = generators
         if not (self.rescales_draws and statistic.follows_weights):

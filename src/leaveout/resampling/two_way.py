@@ -15,12 +15,14 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.draws import Generators
-from leaveout.formula.selections import Domain, Resamples
+from leaveout.formula.resamples import Resamples
+from leaveout.formula.selections import Domain
 from leaveout.formula.statistic import Statistic
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.data import Sample
 from leaveout.resampling.designs import Design
 from leaveout.resampling.jackknife import Jackknife, ReplicateValues
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Scheme
 from leaveout.terminal import Watcher
 
 

@@ -19,18 +19,19 @@ from leaveout.formula.draws import Generators, draw_integers
 from leaveout.formula.evaluate import output_of
 from leaveout.formula.nodes import Apply, Node, Reduce, is_nested, reducers_in
 from leaveout.formula.operators import Varied
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import Cells
 from leaveout.formula.regression.least_squares import LeastSquares
-from leaveout.formula.selections import Partition
 from leaveout.formula.statistic import FormulaStatistic, Statistic, vary
 from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.bootstrap import DRAWN_AT_ONCE, Bootstrap
 from leaveout.resampling.bootstrap_intervals import BootstrapInterval, Tail
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.data import Sample
 from leaveout.resampling.degrees_of_freedom import SampleDegrees
 from leaveout.resampling.designs import unit_deletions
 from leaveout.resampling.scales import Ends, scale_of
-from leaveout.resampling.schemes import Clusters, Scheme
+from leaveout.resampling.schemes import Scheme
 from leaveout.terminal import Watcher
 
 POINTS = {

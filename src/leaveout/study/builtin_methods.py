@@ -10,10 +10,12 @@ from leaveout.errors import ArgumentError, require_choice, suggest
 from leaveout.formula.written_calls import number
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.bootstrap_intervals import INTERVALS
+from leaveout.resampling.clusters import Clusters
 from leaveout.resampling.default_intervals import DEFAULT_BOOTSTRAP_INTERVAL
 from leaveout.resampling.equality import GroupJackknife
 from leaveout.resampling.methods import BASICS, BootstrapMethod, JackknifeMethod, Method, WildMethod
-from leaveout.resampling.schemes import Blocks, Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks
+from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.series_schemes import Blocks, MovingBlocks, StationaryBlocks
 from leaveout.resampling.two_way import TwoWay
 from leaveout.resampling.wild import InvertedTest, Wild
 from leaveout.study.builtin_schemes import InColumns, read_scheme

@@ -8,7 +8,9 @@ from typing import Any
 
 from leaveout.errors import suggest
 from leaveout.formula.written_calls import number, parse_call
-from leaveout.resampling.schemes import Clusters, DeleteD, MovingBlocks, Scheme, StationaryBlocks, Threshold
+from leaveout.resampling.clusters import Clusters
+from leaveout.resampling.schemes import DeleteD, Scheme
+from leaveout.resampling.series_schemes import MovingBlocks, StationaryBlocks, Threshold
 from leaveout.resampling.surveys import Strata
 from leaveout.resampling.two_way import TwoWay
 from leaveout.resampling.wild import Wild

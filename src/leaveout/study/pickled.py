@@ -15,7 +15,8 @@ from typing import Any
 
 from leaveout.errors import InputError
 from leaveout.processes import Worker
-from leaveout.simulation.functions.fingerprint import Walk, normalised
+from leaveout.simulation.functions.bytecode import normalised
+from leaveout.simulation.functions.fingerprint import Walk
 from leaveout.simulation.functions.pickled import ExaminedPickle, LiveFunction, LiveValue, Pickle, Recorder, definitions
 from leaveout.simulation.functions.pickling import LoadedPickler, Modules, import_path, unpickle
 from leaveout.simulation.functions.protocol import Signature

@@ -8,7 +8,8 @@ from itertools import chain
 from pathlib import Path
 
 from leaveout.processes import CAN_FORK, SAFE_TO_SHARE
-from leaveout.simulation.functions.modules import Sources, import_folders
+from leaveout.simulation.functions.modules import import_folders
+from leaveout.simulation.functions.sources import Sources
 
 
 def preload(modules: Iterable[str]) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from leaveout.errors import UserFunctionError, described
 from leaveout.formula.arrays import Array
 from leaveout.simulation.estimates import ByStatistic
-from leaveout.simulation.functions.protocol import Call, Failure, Request, Returned, WarningCounts
+from leaveout.simulation.functions.protocol import Call, Failure, Request, WarningCounts
+from leaveout.simulation.functions.returned import Returned
 from leaveout.simulation.truths import as_estimates, setup_truth, true_values
 from leaveout.study.resolve import ScenarioTasks
 

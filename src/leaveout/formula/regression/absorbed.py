@@ -8,13 +8,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask, chunks, defined, lazy
+from leaveout.formula.deletions import Deletion, Subsets, UnitDeletion
 from leaveout.formula.nodes import Model
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import BetweenLevels, Cells, Effects, JointEffects, absorbed_factors
 from leaveout.formula.regression.fit import INVOLVED, Fit, units_of
 from leaveout.formula.regression.glm import Poisson
 from leaveout.formula.regression.least_squares import SINGULAR, LeastSquares
 from leaveout.formula.regression.products import CrossProducts
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, Subsets, UnitDeletion
+from leaveout.formula.resamples import Reweighted, UnitWeights
+from leaveout.formula.selections import Selection
 
 _MOST_DUMMIES = 40
 """Beyond so many, sweeping out all the factors together is quicker."""
@@ -83,7 +86,7 @@ class AbsorbedLeastSquares(LeastSquares):
                 numbers = np.arange(selection.n) if units is None else units.numbers
                 vectors = np.vstack([self.basis.vectors, self.residuals])
                 self._between[units] = BetweenLevels(self._effects, vectors, numbers)
-            if isinstance(selection, ClusterDraws | Reweighted):
+            if isinstance(selection, UnitWeights):
                 products -= self._between[units](selection.unit_multipliers(chosen))
             else:
                 products -= self._between[units](selection.multipliers(chosen))

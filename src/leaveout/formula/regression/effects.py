@@ -14,9 +14,9 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.nodes import FormulaError, Model
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.products import rows_by_size
 from leaveout.formula.regression.terms import MAX_CELLS, MAX_COEFFICIENTS
-from leaveout.formula.selections import Partition
 
 _WHOLE = 1e-12
 """A cell that lacks less than this share of its level's weight is the whole level."""

@@ -12,9 +12,10 @@ from typing import Protocol
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.deletions import Deletion
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import Effects, ratio_or_zero
 from leaveout.formula.regression.products import products_within
-from leaveout.formula.selections import Deletion, Partition
 
 _EXACT_MOVE = 2.5e-3
 """Up to this t, the cubic gives δ to nine digits in the worst case."""

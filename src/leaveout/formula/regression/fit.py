@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks
+from leaveout.formula.deletions import Deletion, UnitDeletion
 from leaveout.formula.functionals import Functional, ValuesAndChanges
 from leaveout.formula.nodes import Model
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import Effects, absorbed_factors, require_room
 from leaveout.formula.regression.leverage import hansen_adjustment
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Reweighted, Selection, UnitDeletion
+from leaveout.formula.resamples import UnitWeights
+from leaveout.formula.selections import Selection
 
 COLLINEAR = 1e-9
 """The tolerance for collinearity: a combination of unit-length columns that is shorter than this counts as 0."""
@@ -228,7 +231,7 @@ class Regression(Functional):
 
 def units_of(selection: Selection) -> Partition | None:
     """The units that a selection leaves out, draws or reweights as wholes. None if it goes by rows."""
-    return selection.units if isinstance(selection, UnitDeletion | ClusterDraws | Reweighted) else None
+    return selection.units if isinstance(selection, UnitDeletion | UnitWeights) else None
 
 
 def solve_each(matrices: Array, sides: Array, least: float | Array) -> tuple[Array, Mask]:

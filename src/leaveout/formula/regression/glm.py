@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from leaveout.formula.arrays import Array, Mask, lazy
+from leaveout.formula.deletions import Deletion
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
 from leaveout.formula.regression.expansion import Expansion, is_worth_expanding
 from leaveout.formula.regression.fit import Fit, Regression, WorkingBasis, solve_each, units_of
 from leaveout.formula.regression.products import CrossProducts
-from leaveout.formula.selections import Deletion, Selection
+from leaveout.formula.selections import Selection
 
 _CONVERGED = 1e-7
 """The tolerance for a step's move in any linear predictor. After a smaller step, the error is about its square."""

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, Mask, chunks, lazy
+from leaveout.formula.deletions import Deletion, Rescaling
 from leaveout.formula.functionals import in_chunks
 from leaveout.formula.nodes import Model
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.fit import COLLINEAR, WELL_POSED, Basis, Fit, Regression, WorkingBasis, solve_each
 from leaveout.formula.regression.products import CrossProducts, products_within
-from leaveout.formula.selections import ClusterDraws, Deletion, Partition, Rescaling, Reweighted, RowDraws, Selection
+from leaveout.formula.resamples import RowDraws, UnitWeights
+from leaveout.formula.selections import Selection
 
 SINGULAR = 1e-12
 """An eigenvalue under this is treated as possibly 0."""
@@ -218,7 +221,7 @@ class LeastSquares(Regression):
         steps = np.empty((selection.count, rank))
         is_ill_posed = np.empty(selection.count, dtype=bool)
         # A chunk has at least 8 selections, since each chunk reads all the rows' or the units' products.
-        width = len(selection.units) if isinstance(selection, ClusterDraws | Reweighted) else selection.n
+        width = len(selection.units) if isinstance(selection, UnitWeights) else selection.n
         for chosen in in_chunks(np.arange(selection.count), max(min(width, CHUNK) // 8, rank**2)):
             products = self._products_on(selection, chosen)
             matrices, scores = products[:, :-1, :-1], products[:, :-1, -1]
@@ -228,7 +231,7 @@ class LeastSquares(Regression):
 
     def _products_on(self, selection: Selection, chosen: Indices) -> Array:
         """The cross-products of `_rooted` on some selections: from their units' if those are few, or else by row."""
-        if isinstance(selection, ClusterDraws | Reweighted) and 4 * len(selection.units) <= selection.n:
+        if isinstance(selection, UnitWeights) and 4 * len(selection.units) <= selection.n:
             by_unit = self._kept_products(selection.units)
             if by_unit is not None:
                 return np.tensordot(selection.unit_multipliers(chosen), by_unit, 1)

@@ -16,9 +16,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
+from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import Cells, Effects
 from leaveout.formula.regression.products import rows_by_size
-from leaveout.formula.selections import Partition
 
 _LOST = 1e-12
 """Where 1 − h is under this, only the cluster identifies that direction. A coefficient with an se has no part in it."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks, lazy
 from leaveout.formula.kernel import weighted_sums
-from leaveout.formula.selections import Partition
+from leaveout.formula.partition import Partition
 
 
 class CrossProducts:

@@ -14,7 +14,8 @@ from leaveout.errors import UserFunctionError
 from leaveout.formula.arrays import Array, Indices
 from leaveout.reporting.summaries.catalogue import FAILED
 from leaveout.reporting.summaries.mcse import RESAMPLES, Summarised, centred, count_for, resamples, spread_of
-from leaveout.simulation.functions.protocol import Call, Failure, ForeignValue, Request, WarningCounts, as_returned
+from leaveout.simulation.functions.protocol import Call, Failure, ForeignValue, Request, WarningCounts
+from leaveout.simulation.functions.returned import as_returned
 from leaveout.simulation.seeds import Streams
 
 OfFrame = Callable[[Any], Any]

@@ -17,10 +17,11 @@ from leaveout.reporting.layout import RESULTS, file_name
 from leaveout.runner.archive.environments import own_environments
 from leaveout.runner.archive.manifest import MANIFEST, Manifest
 from leaveout.runner.archive.packages import r_descriptions
-from leaveout.simulation.functions.modules import is_installed, local_files, users_folders
+from leaveout.simulation.functions.modules import is_installed, users_folders
 from leaveout.simulation.functions.pickled import LiveFunction, LiveValue, Pickle
 from leaveout.simulation.functions.protocol import UserFunction
 from leaveout.simulation.functions.python import PythonFunction
+from leaveout.simulation.functions.sources import local_files
 from leaveout.study.pickled import SOURCE, SUFFIX, PickledStudy, PickledValue, replaced
 from leaveout.study.study import LoadedStudy
 

@@ -24,11 +24,11 @@ from typing import Any
 import numpy as np
 
 from leaveout.fingerprints import LIBRARY_CODE, build, code_of, fingerprint, portable
-from leaveout.simulation.functions.bytecode import ReferencedNames
-from leaveout.simulation.functions.bytecode import normalised as normalised
-from leaveout.simulation.functions.modules import Sources, actions, imported_names, loaded_module, unfilled_arrays
+from leaveout.simulation.functions.bytecode import ReferencedNames, normalised
+from leaveout.simulation.functions.modules import loaded_module
 from leaveout.simulation.functions.pickling import Modules, Pickler, special_reduction
 from leaveout.simulation.functions.protocol import environment_variables
+from leaveout.simulation.functions.sources import Sources, actions, imported_names, unfilled_arrays
 
 _NUMBERS = {type(None), bool, int, float, complex}
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

@@ -17,7 +17,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from leaveout.simulation.functions.modules import is_installed, local_files
+from leaveout.simulation.functions.modules import is_installed
+from leaveout.simulation.functions.sources import local_files
 
 FOLDER = "\0."
 """What stands, in an archive's pickles, for the study's folder or for one above it."""

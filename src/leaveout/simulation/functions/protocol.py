@@ -24,8 +24,7 @@ import numpy as np
 from leaveout.errors import EditedDuringRun, UserFunctionError, harmless, is_disk_full
 from leaveout.fingerprints import PACKAGE, content_hash, write_times
 from leaveout.simulation.functions.opened_files import FileRecord, OpenedFiles
-from leaveout.simulation.functions.returned import Returned as Returned
-from leaveout.simulation.functions.returned import as_returned as as_returned
+from leaveout.simulation.functions.returned import as_returned
 from leaveout.simulation.seeds import Streams
 
 _OF_THE_MACHINE = re.compile(r"(SLURM|LEAVEOUT|PYTHON|CUDA)\w*|\w*_THREADS|TMPDIR|HOME|HOSTNAME|PATH|PWD|USER")
