@@ -145,11 +145,11 @@ def schemes() -> None:
             means.append(counts @ table / len(x))
         return np.quantile(np.concatenate(means), ends, axis=0)
 
-    def moving_blocks() -> np.ndarray:
+    def moving_blocks(length: int) -> np.ndarray:
         from tsbootstrap import CircularBlock, bootstrap_reduce
 
         options = {"statistic": "mean", "n_bootstraps": 9999, "random_state": 1, "backend": "compiled"}
-        return np.quantile(bootstrap_reduce(x, method=CircularBlock(block_length=17), **options).statistics, ends)
+        return np.quantile(bootstrap_reduce(x, method=CircularBlock(block_length=length), **options).statistics, ends)
 
     def percentile(data: object, statistic: object = "mean", **options: object) -> Work:
         return partial(interval, data, statistic, "percentile", **options)
@@ -158,8 +158,10 @@ def schemes() -> None:
         ("studentized interval of a mean", "NumPy", studentized, partial(interval, x, "mean", "studentized")),
         ("a mean with 10 `Strata`", "NumPy", stratified, percentile(x, scheme=lo.Strata(strata))),
         ("200 means", "NumPy's matrix product", many_means, percentile(columns, [f"mean({name})" for name in columns])),
-        ("a mean with `MovingBlocks(17)`", "tsbootstrap", moving_blocks, percentile(x, scheme=lo.MovingBlocks(17))),
     ]
+    for length in (3, 17, 100):
+        ours = percentile(x, scheme=lo.MovingBlocks(length))
+        contests.append((f"a mean with `MovingBlocks({length})`", "tsbootstrap", partial(moving_blocks, length), ours))
     print_table(BESIDE_A_PEER, [same_intervals(f"{work}, n = 5,000", *rest, rounds=3) for work, *rest in contests])
 
 
