@@ -71,6 +71,8 @@ class _Tree(_Frozen):
 @dataclass(frozen=True)
 class Number(_Tree):
     value: float
+    digits: str = ""
+    """A whole number as it was written, if it is so long that `value` may have lost some of it."""
 
 
 @dataclass(frozen=True)

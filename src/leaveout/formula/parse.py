@@ -251,7 +251,7 @@ def _leaf(kind: str, word: str) -> Node:
         value = float(word)
         if not math.isfinite(value):
             raise FormulaError(f"the number {word} is too large.")
-        return Number(value)
+        return Number(value, word if word.isdigit() and value >= 2**53 else "")
     return Text(word[1:-1]) if kind == "text" else Column(word.strip("`"))
 
 
