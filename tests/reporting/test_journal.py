@@ -17,7 +17,7 @@ from studies import command, edit, modified, plan_study, results_of, run_study, 
 import leaveout as lo
 from leaveout.errors import InputError
 from leaveout.reporting.keys import Figure, Table
-from leaveout.reporting.linked_cells import errors_of_means, shared_mean
+from leaveout.reporting.linked_cells import mcses_of_contrasts, shared_mean
 from leaveout.reporting.stored import Results
 from leaveout.reporting.study_summariser import StudySummariser, stored_analysis
 from leaveout.reporting.tables.layout import arrange_table, format_table
@@ -382,11 +382,33 @@ def test_a_function_is_paired_with_methods_that_have_more_replicates(tmp_path):
     summariser = StudySummariser(results, stored_analysis(results))
     for name in ("formula", "function"):
         cells = [cell for cell in results.cells if cell.labels["summary"] == name]
-        narrow, wide = errors_of_means(summariser, [[cell] for cell in cells])
-        correlation = narrow @ wide / (cells[0].mcse * cells[1].mcse)
+        (of_sum,) = mcses_of_contrasts(summariser, [[cell] for cell in cells], np.ones((1, 2)))
+        narrow, wide = (cell.mcse for cell in cells)
+        correlation = (of_sum**2 - narrow**2 - wide**2) / (2 * narrow * wide)
         # The means of 200 and of 400 of the same values; 200 resamples give the correlation an se of 0.035.
         assert correlation == pytest.approx(0.5**0.5, abs=0.1)
-        assert shared_mean(summariser, cells).mcse == pytest.approx(np.linalg.norm(narrow + wide) / 2)
+        assert shared_mean(summariser, cells).mcse == pytest.approx(of_sum / 2)
+
+
+@pytest.mark.parametrize(("replicates", "summary"), [(400, "mean(estimate)"), (600, "f.py:average")])
+def test_bold_allows_for_shared_random_numbers_that_are_out_of_step(tmp_path, replicates, summary):
+    sizes = np.arange(20, 26)
+    # The mean at one size has all the draws of the mean at a smaller one, though mostly in other replicates.
+    exact_mcse = np.sqrt(np.mean(1 / np.maximum.outer(sizes, sizes)) / replicates)
+    text = f"""
+    replicates: {replicates}
+    grid: {{n: {sizes.tolist()}}}
+    common_random_numbers: [n]
+    constants: {{population: norm}}
+    methods: {{mean: f.py:mean}}
+    summaries: [average: {summary}]
+    """
+    code = "def mean(x): return x.mean()\ndef fixed(x, at): return at\ndef average(rows): return rows.estimate.mean()"
+    best = results_of(tmp_path, text, code).replicates.estimate.mean()
+    near, far = best + 1.6 * exact_mcse, best + 2.5 * exact_mcse
+    rivals = f"near: {{use: f.py:fixed, at: {near}}}, far: {{use: f.py:fixed, at: {far}}}"
+    results = results_of(tmp_path, text.replace("f.py:mean", f"f.py:mean, {rivals}"), code)
+    assert bold_rows(results.table(columns="method", average=["n"], bold="min"), 0) == [[True, True, False]]
 
 
 def test_the_options_of_one_method_are_rivals_and_an_undefined_value_is_not(tmp_path):

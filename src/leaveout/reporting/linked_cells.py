@@ -1,6 +1,7 @@
 """Cells that share their random numbers: their covariances, and the MCSE of their mean."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -72,6 +73,20 @@ class LinkedCells:
                 errors[position, 0] = self._cells[position].mcse
         return errors
 
+    def mcses(self, weights: Array) -> Array:
+        """Return the MCSE of the cells' weighted sum, for each row of `weights`. An unknown MCSE counts as 0.
+
+        Where the covariances cannot be measured, it is the most that it can be: the sum of the MCSEs of the parts
+        whose random numbers are in step.
+        """
+        errors = np.nan_to_num(self.errors())
+        layouts = self._summariser.analysis.layouts
+        parts = defaultdict(list)
+        for position, cell in enumerate(self._cells):
+            scenarios = () if self.is_measurable else self._summariser.scenarios_of(cell)
+            parts[frozenset(layouts[scenario] for scenario in scenarios)].append(position)
+        return np.asarray(sum(np.linalg.norm(weights[:, part] @ errors[part], axis=1) for part in parts.values()))
+
     def _changes(self, cells: list[Cell]) -> list[Array]:
         """Return each cell's changes, on the same selections of the replicates."""
         if self._is_function:
@@ -111,16 +126,15 @@ class LinkedCells:
         return [self._padded(measurement.is_used), self._padded(measurement.is_failed)]
 
 
-def errors_of_means(summariser: StudySummariser, means: Sequence[Sequence[Cell]]) -> Array:
-    """Return a row for the mean of each list of cells. The norm of two rows' difference is the paired MCSE."""
+def mcses_of_contrasts(summariser: StudySummariser, means: Sequence[Sequence[Cell]], contrasts: Array) -> Array:
+    """Return the MCSE of each row of `contrasts`, which has a weight for the mean of each list of cells."""
     cells = [cell for parts in means for cell in parts]
     sizes = [len(parts) for parts in means]
-    weights = np.repeat(np.eye(len(means)) / sizes, sizes, axis=1)
-    errors = []
+    weights = np.repeat(contrasts / sizes, sizes, axis=1)
+    variances = np.zeros(len(contrasts))
     for group in linked_groups(summariser, cells):
-        linked = LinkedCells(summariser, [cells[position] for position in group])
-        errors.append(weights[:, group] @ np.nan_to_num(linked.errors()))
-    return np.hstack(errors)
+        variances += LinkedCells(summariser, [cells[position] for position in group]).mcses(weights[:, group]) ** 2
+    return np.sqrt(variances)
 
 
 def shared_mean(summariser: StudySummariser, cells: Sequence[Cell]) -> Cell:

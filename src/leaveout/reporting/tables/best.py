@@ -8,7 +8,7 @@ import numpy as np
 from leaveout.formula.arrays import Array, Mask
 from leaveout.reporting.cells import Cell, Dimensions, Key, grouped, select
 from leaveout.reporting.keys import Best, View
-from leaveout.reporting.linked_cells import errors_of_means
+from leaveout.reporting.linked_cells import mcses_of_contrasts
 from leaveout.reporting.study_summariser import StudySummariser
 from leaveout.reporting.tables.layout import ArrangedTable
 
@@ -47,14 +47,14 @@ def best_places(table: ArrangedTable, summariser: StudySummariser, dimensions: D
         aim = spec.aim(rivals[0].labels["summary"])
         if aim is not None and len(rivals) > 1:
             means = [parts[tuple(cell.labels[name] for name in remaining)] for cell in rivals]
-            is_bold = _near_the_best(np.array([cell.value for cell in rivals]), errors_of_means(summariser, means), aim)
+            is_bold = _near_the_best(np.array([cell.value for cell in rivals]), aim, summariser, means)
             bold += [rivals[position] for position in np.flatnonzero(is_bold)]
     return frozenset(grouped(bold, shown))
 
 
 @np.errstate(invalid="ignore")
-def _near_the_best(values: Array, errors: Array, aim: Best) -> Mask:
-    """Return which values have a loss within two paired MCSEs of the least. `errors` has a row for each."""
+def _near_the_best(values: Array, aim: Best, summariser: StudySummariser, means: list[list[Cell]]) -> Mask:
+    """Return which values have a loss within two paired MCSEs of the least. Each is the mean of a list of cells."""
     if isinstance(aim, str):
         slopes = np.full(len(values), 1 if aim == "min" else -1)
         losses = slopes * values
@@ -62,7 +62,7 @@ def _near_the_best(values: Array, errors: Array, aim: Best) -> Mask:
         slopes = np.where(values < aim, -1, 1)
         losses = np.abs(values - aim)
     best = losses.argmin()
-    loss_errors = slopes[:, None] * errors
-    paired_mcses = np.linalg.norm(loss_errors - loss_errors[best], axis=1)
+    contrasts = np.diag(slopes)
+    paired_mcses = mcses_of_contrasts(summariser, means, contrasts - contrasts[best])
     is_tied = np.isclose(losses, losses[best], rtol=_ROUNDING_ERROR, atol=0)
     return np.asarray(is_tied | (losses - losses[best] <= _MCSES * paired_mcses))
