@@ -21,10 +21,8 @@ from snakemake.resources import Resource
 from snakemake.rules import Rule
 from snakemake.scheduling.job_scheduler import JobScheduler
 from snakemake.settings.types import MaxJobsPerTimespan, SchedulingSettings
-from snakemake.sourcecache import SourceCache
 from snakemake.workflow import Workflow
 from snakemake_interface_common import plugin_registry
-from snakemake_interface_report_plugins.registry import ReportPluginRegistry
 from studies import ROOT, write_study
 
 from leaveout.processes import JOB_ENVIRONMENT
@@ -43,8 +41,6 @@ OWNERS = {
     "dag_settings": [DAGSettings],
     "storage_settings": [StorageSettings],
     "resource_settings": [ResourceSettings],
-    "ReportPluginRegistry": [ReportPluginRegistry],
-    "SourceCache": [SourceCache],
     "plugin_registry": [plugin_registry],
 }
 """The classes that a variable or an attribute of each name may have."""
@@ -75,7 +71,6 @@ def test_every_attribute_that_we_use_is_still_there():
         (JobScheduler, "self.workflow.scheduling_settings.max_jobs_per_timespan"),
         (JobScheduler, "random.sample(tuple(needrun), k=self.subsample)"),
         (plugin_registry, "for moduleinfo in pkgutil.iter_modules():"),
-        (SourceCache, 'def open(self, source_file, mode="r"):'),
         (DAG, "not self.forcefiles.isdisjoint(job.output)"),
         (Resource.evaluate, "def evaluate(self, *args: Any, **kwargs: Any)"),
     ],
@@ -118,7 +113,7 @@ def test_a_profile_may_ask_for_a_dry_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_local_run_imports_no_plugin_no_report_and_no_reader_of_urls(tmp_path):
+def test_a_local_run_imports_no_plugin(tmp_path):
     study = "replicates: 5\nconstants: {population: norm, n: 5}\nstatistics: [mean]\nmethods: {jackknife: jackknife}"
     write_study(tmp_path, study)
     code = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); from leaveout.cli import run_here"
@@ -126,4 +121,4 @@ def test_a_local_run_imports_no_plugin_no_report_and_no_reader_of_urls(tmp_path)
     printed = subprocess.run(arguments, cwd=tmp_path, env=os.environ | JOB_ENVIRONMENT, capture_output=True, check=True)
     modules = set(printed.stdout.decode().split())
     assert "snakemake.workflow" in modules
-    assert not modules & {"snakemake_executor_plugin_slurm", "snakemake.report", "smart_open"}
+    assert "snakemake_executor_plugin_slurm" not in modules

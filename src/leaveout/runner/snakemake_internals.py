@@ -142,21 +142,11 @@ def only_looks(flags: Sequence[str]) -> bool:
     return any(getattr(options, name) for name in LOOKING)
 
 
-def load_only_local_parts() -> None:
-    """Keep Snakemake from importing what a local run of the packaged workflow cannot use.
-
-    That is the installed plugins, of which Slurm's contacts the cluster; its own report; and its readers of URLs.
-    """
-    from snakemake.sourcecache import SourceCache
+def hide_plugins() -> None:
+    """Keep Snakemake from importing the installed plugins. A local run uses none, and Slurm's contacts the cluster."""
     from snakemake_interface_common import plugin_registry
-    from snakemake_interface_report_plugins.registry import ReportPluginRegistry  # type: ignore[import-untyped]
-
-    def open_file(_: object, source: Any, mode: str = "r") -> Any:
-        return Path(source.get_path_or_uri(secret_free=True)).open(mode, encoding=None if "b" in mode else "utf-8")
 
     plugin_registry.pkgutil = SimpleNamespace(iter_modules=list)
-    ReportPluginRegistry.collect_plugins = plugin_registry.PluginRegistryBase.collect_plugins
-    SourceCache.open = open_file
 
 
 @contextlib.contextmanager

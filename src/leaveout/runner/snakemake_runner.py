@@ -32,7 +32,7 @@ from leaveout.runner.failures import (
 )
 from leaveout.runner.folders import require_writable
 from leaveout.runner.run import Run
-from leaveout.runner.snakemake_internals import handling_sigterm, load_only_local_parts, only_looks
+from leaveout.runner.snakemake_internals import handling_sigterm, hide_plugins, only_looks
 from leaveout.runner.studies import Studies
 from leaveout.startup import INTERRUPTS
 from leaveout.study.sharding import Machine
@@ -177,7 +177,7 @@ class _Listener(logging.Filter):
 
 def _run_snakemake(run: Run, settings: RunSettings, listener: _Listener) -> None:
     if settings.is_surely_local:
-        load_only_local_parts()
+        hide_plugins()
 
     from snakemake.cli import main
     from snakemake.logging import logger
