@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
-from leaveout.processes import HAS_GROUPS, JOB_ENVIRONMENT, Program, after_fork
+from leaveout.processes import HAS_GROUPS, JOB_ENVIRONMENT, after_fork
 
 INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 _IS_POSIX = hasattr(signal, "pthread_sigmask")
@@ -31,6 +31,7 @@ def restart_as_a_job() -> None:
 
 def run_as_a_job(code: str) -> NoReturn:
     """Run Python code with this command's arguments, in a job's environment and a group of its own, and then exit."""
+    from leaveout.processes.groups import Program  # the other commands need not load `subprocess`
 
     def pass_on(number: int, _: object) -> None:
         if HAS_GROUPS:  # elsewhere Ctrl-C reaches both

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from leaveout import processes
+from leaveout.processes import timing
 
 
 @pytest.mark.parametrize(
@@ -14,9 +14,9 @@ from leaveout import processes
 )
 def test_only_waiting_for_a_core_is_left_out(monkeypatch, wall, own, others, queued, expected):
     now = SimpleNamespace(wall=0, own=1, others=0, queued=9)  # so far, it has had a tenth of a core
-    monkeypatch.setattr(processes, "time", SimpleNamespace(perf_counter=lambda: now.wall, process_time=lambda: now.own))
-    monkeypatch.setattr(processes, "cpu_seconds", lambda: now.own + now.others)
-    monkeypatch.setattr(processes, "_queued_seconds", lambda: now.queued)
-    stopwatch = processes.Stopwatch()
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: now.wall, process_time=lambda: now.own))
+    monkeypatch.setattr(timing, "cpu_seconds", lambda: now.own + now.others)
+    monkeypatch.setattr(timing, "_queued_seconds", lambda: now.queued)
+    stopwatch = timing.Stopwatch()
     now = SimpleNamespace(wall=wall, own=1 + own, others=others, queued=9 + queued)
     assert stopwatch.seconds() == pytest.approx(expected)

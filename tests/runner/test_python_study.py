@@ -21,7 +21,7 @@ from scipy import stats
 from studies import command, edit, modified, run_study, write_study
 
 import leaveout as lo
-from leaveout.processes import Worker
+from leaveout.processes.workers import Worker
 from leaveout.runner.jobs import run_in_this_process
 from leaveout.study.pickled import load_pickled
 from leaveout.study.plan import Plan

@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from leaveout.errors import counted, duration, two_digits
-from leaveout.processes import available_cores, cpu_seconds
+from leaveout.processes import available_cores
+from leaveout.processes.timing import cpu_seconds
 from leaveout.reporting.cells import Cell
 from leaveout.reporting.stored import GENERATOR, SETUP, Message, Results
 from leaveout.runner.jobs import run_in_this_process

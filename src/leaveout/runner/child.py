@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from leaveout.errors import InputError, UserFunctionError, is_disk_full
-from leaveout.processes import Worker, WorkerEnded, how_it_ended, log_to, send_to_caller
+from leaveout.processes import how_it_ended
+from leaveout.processes.workers import Worker, WorkerEnded, log_to, send_to_caller
 from leaveout.runner.failures import BAD_INPUT, DISK_IS_FULL, JobFailed, Refused
 from leaveout.startup import INTERRUPTS, collect_garbage_rarely
 

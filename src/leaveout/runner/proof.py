@@ -18,7 +18,7 @@ import numpy as np
 from leaveout import parquet
 from leaveout.errors import EditedDuringRun, InputError
 from leaveout.formula.draws import COMPILED
-from leaveout.processes import Stopwatch
+from leaveout.processes.timing import Stopwatch
 from leaveout.reporting.stored import Results
 from leaveout.runner.failures import BAD_INPUT, Refused
 from leaveout.runner.recompute import (

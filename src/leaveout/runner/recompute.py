@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from leaveout.processes import Stopwatch
+from leaveout.processes.timing import Stopwatch
 from leaveout.simulation.estimate import SECONDS, Estimator, UserProcedure
 from leaveout.simulation.estimates import ByStatistic, Estimates, Values, is_text, joined
 from leaveout.simulation.finished import Finished

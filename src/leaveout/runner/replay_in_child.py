@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from leaveout.errors import InputError, UserFunctionError, listed
-from leaveout.processes import send_to_caller
+from leaveout.processes.workers import send_to_caller
 from leaveout.reporting.cells import require_label
 from leaveout.runner.replay import (
     choose,

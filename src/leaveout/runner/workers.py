@@ -24,7 +24,8 @@ from typing import Any
 from leaveout.errors import EditedDuringRun
 from leaveout.files import write_text
 from leaveout.fingerprints import all_code, build
-from leaveout.processes import CAN_FORK, SAFE_TO_SHARE, Worker, WorkerEnded, how_it_ended, log_to
+from leaveout.processes import CAN_FORK, SAFE_TO_SHARE, how_it_ended
+from leaveout.processes.workers import Worker, WorkerEnded, log_to
 from leaveout.runner.failures import OUT_OF_MEMORY, JobFailed, as_failure, failure_file
 from leaveout.simulation.functions.opened_files import listen
 from leaveout.simulation.position import keep_position_in, last_position

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import InputError, UserFunctionError
-from leaveout.processes import WorkerEnded
+from leaveout.processes.workers import WorkerEnded
 from leaveout.simulation.estimates import (
     ByStatistic,
     Estimates,

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet  # now, so that the jobs' forks share it
 
 from leaveout import parquet
-from leaveout.processes import Stopwatch, cpu_seconds
+from leaveout.processes.timing import Stopwatch, cpu_seconds
 from leaveout.simulation.estimate import Estimator
 from leaveout.simulation.estimates import ByStatistic, Estimates, is_text, joined, lacks_value
 from leaveout.simulation.finished import (

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any, TypeVar
 
-from leaveout.processes import Worker, at_exit, has_threads, off_the_clock
+from leaveout.processes import has_threads
+from leaveout.processes.groups import at_exit
+from leaveout.processes.workers import Worker, off_the_clock
 from leaveout.simulation.functions.clock import leave_loading_out
 from leaveout.simulation.functions.modules import ON_FORGETTING, flush_open_files
 from leaveout.simulation.functions.opened_files import listen

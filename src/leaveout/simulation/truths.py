@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import InputError
-from leaveout.processes import off_the_clock
+from leaveout.processes.workers import off_the_clock
 from leaveout.simulation.estimates import ByStatistic, Estimates, Values, is_text
 from leaveout.simulation.functions.protocol import Call, Failure, ForeignValue, Request, WarningCounts
 from leaveout.simulation.functions.returned import Returned, as_returned, column_of

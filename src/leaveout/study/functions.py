@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from leaveout.errors import suggest
-from leaveout.processes import Worker
+from leaveout.processes.workers import Worker
 from leaveout.simulation.functions.protocol import UserFunction, as_written
 from leaveout.simulation.functions.python import inspect_function
 from leaveout.simulation.sessions.session import end_interpreters

@@ -14,7 +14,7 @@ from types import FunctionType
 from typing import Any
 
 from leaveout.errors import InputError
-from leaveout.processes import Worker
+from leaveout.processes.workers import Worker
 from leaveout.simulation.functions.bytecode import normalised
 from leaveout.simulation.functions.fingerprint import Walk
 from leaveout.simulation.functions.pickled import ExaminedPickle, LiveFunction, LiveValue, Pickle, Recorder, definitions

@@ -12,7 +12,7 @@ from pathlib import Path
 from leaveout.errors import InputError, UserFunctionError, counted, listed
 from leaveout.files import atomic
 from leaveout.parquet import Reader
-from leaveout.processes import Worker
+from leaveout.processes.workers import Worker
 from leaveout.reporting.layout import RESULTS, Layout
 from leaveout.reporting.stored import Results
 from leaveout.runner.archive.contents import Contents, code_files, files_read, normal

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from leaveout.processes import at_exit
+from leaveout.processes.groups import at_exit
 from leaveout.simulation.functions.import_spaces import location_of, restoring_spaces
 
 _STANDARD_LIBRARY = Path(io.__file__).parent

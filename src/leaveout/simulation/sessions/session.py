@@ -23,7 +23,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from leaveout.errors import harmless
-from leaveout.processes import CAN_FORK, Group, Program, after_fork, at_exit, count_cpu, is_running, off_the_clock
+from leaveout.processes import CAN_FORK, after_fork, is_running
+from leaveout.processes.groups import Group, Program, at_exit
+from leaveout.processes.timing import count_cpu
+from leaveout.processes.workers import off_the_clock
 from leaveout.simulation.functions.opened_files import OpenedFiles
 
 _ANSWER_HEADER = struct.Struct("=3d")
