@@ -438,3 +438,20 @@ def test_what_an_unfilled_array_happens_to_hold_does_not_count(tmp_path):
     assert plan_study(study).fingerprint == before
     edit(tmp_path / "f.py", "empty(3)", "empty(4)")
     assert plan_study(study).fingerprint != before
+
+
+@pytest.mark.parametrize("value", ["np.empty(SIZE)", "Levels.empty(SIZE)"])
+def test_the_size_of_an_unfilled_array_counts(tmp_path, monkeypatch, value):
+    code = f"""
+    import os
+    class Levels:
+        def empty(size): return [0] * size
+    SIZE = int(os.environ["BUFFER_SIZE"])
+    BUFFER = {value}
+    def m(data): return len(BUFFER)
+    """
+    study = write_study(tmp_path, "replicates: 3\nconstants: {population: norm, n: 2}\nmethods: {m: f.py:m}", code)
+    monkeypatch.setenv("BUFFER_SIZE", "3")
+    before = plan_study(study).fingerprint
+    monkeypatch.setenv("BUFFER_SIZE", "4")
+    assert plan_study(study).fingerprint != before

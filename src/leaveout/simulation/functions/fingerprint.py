@@ -90,6 +90,8 @@ class Walk:
         self._folder = folder
         self._is_in_file = False
         self._unstable: set[str] = set()
+        self._unfilled: set[str] = set()
+        """The variables from `np.empty`. Two loads may find the same in their memory, by chance."""
         self._hash = hashlib.sha256()
         self._seen: dict[int, tuple[int, Any]] = {}
         """The position and the value of each object seen, by `id`. Holding the value keeps its id from reuse."""
@@ -163,8 +165,8 @@ class Walk:
             self._labels[id(namespace)] = label + "+" * namesakes
             if file:
                 self._sources.add(file)
-            if file and file.suffix == ".py" and self._is_in_file:  # two loads may find the same in memory, by chance
-                self._unstable |= {f"{self._labels[id(namespace)]}:{name}" for name in unfilled_arrays(file)}
+            if file and file.suffix == ".py" and self._is_in_file:
+                self._unfilled |= {f"{self._labels[id(namespace)]}:{name}" for name in unfilled_arrays(file)}
         for name in (namespace.keys() & names) - _BOOKKEEPING:
             key = f"{self._labels[id(namespace)]}:{name}"
             if key not in self._digests:
@@ -184,9 +186,13 @@ class Walk:
             key = min(self._waiting)
             namespace, name, self._trail = self._waiting.pop(key)
             self._digests[key] = ""
+            value = namespace[name]
+            if key in self._unfilled and type(value) is np.ndarray:
+                value = value.dtype, value.shape, value.strides
+                self._is_opaque = True
             seen_before = len(self._seen)
             try:
-                digest = self._digest(namespace[name])
+                digest = self._digest(value)
             except Unpicklable:
                 if not (self._is_in_file or self._file_of(namespace)):
                     raise

@@ -10,9 +10,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from leaveout.fingerprints import code_hash, content_hash, fingerprint, syntax_tree
-from leaveout.simulation.functions.modules import (
-    is_installed,
-)
+from leaveout.simulation.functions.modules import is_installed
 
 _DEFINITIONS = ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef | ast.Import | ast.ImportFrom | ast.Pass
 
