@@ -144,5 +144,5 @@ def as_column(name: str, values: Any) -> NDArray[Any]:
 
 def column_of(cells: Sequence[Any]) -> NDArray[Any]:
     """Return cells that have been read, or vectors of them, as one array: of objects if any is text."""
-    column = np.array(cells)
-    return np.array(cells, dtype=object) if column.dtype.kind == "U" else column
+    has_text = any(issubclass(kind, str) for kind in set(map(type, cells)))
+    return np.array(cells, dtype=object if has_text else None)  # NumPy's own strings are all as long as the longest
