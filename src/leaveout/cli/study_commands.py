@@ -15,7 +15,8 @@ from typer.core import TyperCommand
 from leaveout.bundle import ROOT
 from leaveout.errors import InputError, UserFunctionError, counted, listed
 
-StudyArgument = Annotated[str, typer.Argument(help="A study file, or a bundled study's name.", show_default=False)]
+_A_STUDY = "A study file, a folder with a study.yaml, or a bundled study's name"
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help=f"{_A_STUDY}.", show_default=False)]
 ReplicatesOption = Annotated[
     str | None,
     typer.Option(metavar="N", help="Take this many replicates, whatever the study says.", show_default=False),
@@ -46,7 +47,7 @@ def run(
     context: typer.Context,
     studies: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[STUDY]...", help="Study files, or bundled studies' names. [default: the papers']"),
+        typer.Argument(metavar="STUDY", help=f"{_A_STUDY}. Without any, the reproduction of the jackknife papers."),
     ] = None,
     cores: Annotated[int | None, typer.Option(min=1, help="Jobs to run at once here. [default: all cores]")] = None,
     replicates: ReplicatesOption = None,
@@ -54,7 +55,7 @@ def run(
     verbose: Annotated[bool, typer.Option("--verbose", help="Show Snakemake's log instead of the progress.")] = False,
     again: Annotated[
         list[str] | None,
-        typer.Option(metavar="METHOD", help="Simulate this afresh; or a setup, generate or truth. It can be repeated."),
+        typer.Option(metavar="NAME", help="Simulate a method, a setup, generate or truth afresh. May be repeated."),
     ] = None,
     verify: Annotated[
         bool, typer.Option(help="Compute a few stored replicates again, and stop if they differ.")
@@ -87,7 +88,9 @@ def run(
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.", show_default=False)],
-    language: Annotated[Language, typer.Option(case_sensitive=False, help="Of its functions.")] = Language.PYTHON,
+    language: Annotated[
+        Language, typer.Option(case_sensitive=False, help="The language of the study's functions.")
+    ] = Language.PYTHON,
 ) -> None:
     """Write a small study of your own that runs as it is."""
     from leaveout.study.keys import StudyKeys
@@ -113,7 +116,7 @@ def init(
 
 
 def check(study: StudyArgument, replicates: ReplicatesOption = None) -> None:
-    """Validate a study, try each method, and forecast the time and the MCSEs. It stores nothing."""
+    """Try a study, and forecast its time and its MCSEs. It validates the study, and stores nothing."""
     from leaveout.runner.check import check_lines
     from leaveout.runner.studies import find_study, read_study
     from leaveout.study.plan import Plan
@@ -127,7 +130,7 @@ def replay(
     where: Annotated[
         list[str] | None, typer.Option(metavar="NAME=LABEL", help="A factor's level; repeat it for each factor.")
     ] = None,
-    method: Annotated[str | None, typer.Option(help="[default: every method]")] = None,
+    method: Annotated[str | None, typer.Option(help="The method to compute. [default: every method]")] = None,
     replicate: Annotated[int, typer.Option(min=1, help="Its number, from 1.")] = 1,
     pdb: Annotated[bool, typer.Option("--pdb", help="Open the debugger where a Python function raises.")] = False,
     save: Annotated[
@@ -135,7 +138,7 @@ def replay(
         typer.Option(metavar="FILE", help="Write its data to a new .rds, .csv or .pickle.", show_default=False),
     ] = None,
 ) -> None:
-    """Compute one replicate in the foreground, with the same data and random numbers, and print its results."""
+    """Compute one replicate again, and print its results. It has the same data and random numbers as in a run."""
     from leaveout.runner.replay import (
         at_chosen_value,
         choose,
@@ -194,7 +197,7 @@ def render(
         typer.Option(metavar="N", help="With --partial: the count that the run was given.", show_default=False),
     ] = None,
 ) -> None:
-    """Make the summaries, tables, figures and report from the stored replicates. It never simulates."""
+    """Make the summaries, tables, figures and report. It reads the stored replicates, and never simulates."""
     from leaveout.reporting.layout import RESULTS
     from leaveout.runner.render import MOVED_ON, render_study
     from leaveout.runner.run_summary import main_table
@@ -227,14 +230,12 @@ def _render_interim(file: Path, replicates: str | None) -> None:
 
 
 def verify(
-    study: Annotated[
-        str, typer.Argument(help="A study file, a bundled study's name, or an unpacked archive.", show_default=False)
-    ],
+    study: Annotated[str, typer.Argument(metavar="STUDY", help=f"{_A_STUDY}; or an unpacked archive.")],
     replicates: Annotated[
         int, typer.Option(min=1, metavar="K", help="How many of each scenario and method to compute again.")
     ] = 20,
 ) -> None:
-    """Compute some replicates and every summary again, and compare them with what is stored. It changes nothing."""
+    """Compute stored results again, and compare. It takes some replicates and every summary, and changes nothing."""
     from leaveout.runner.verify import verify_study_or_archive
 
     verification = verify_study_or_archive(study, replicates)
@@ -249,7 +250,7 @@ def archive(
         Path | None, typer.Option(metavar="FILE", help="Where to write it. [default: STUDY.zip]", show_default=False)
     ] = None,
 ) -> None:
-    """Write a zip file for a referee: the study, its code and inputs, its results, and how to run it again."""
+    """Write a zip file for a referee. It has the study, its code and inputs, its results, and how to run it again."""
     from leaveout.reporting.layout import RESULTS
     from leaveout.runner.archive.write import write_archive
     from leaveout.runner.studies import find_study

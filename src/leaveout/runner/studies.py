@@ -6,7 +6,7 @@ from typing import Any
 
 from leaveout.bundle import EXAMPLES, FOLLOW_UPS, REPLICATIONS, ROOT, named_studies
 from leaveout.errors import InputError, suggest
-from leaveout.reporting.layout import RESULTS
+from leaveout.reporting.layout import RESULTS, Layout
 from leaveout.resampling.checks import whole_number
 from leaveout.study.from_yaml import read_yaml
 from leaveout.study.load import load_study
@@ -26,6 +26,8 @@ def find_study(text: str, root: Path = ROOT) -> Path:
             if not is_study_name(candidate.stem):
                 raise InputError.at(candidate, None, f"a study cannot be called {candidate.stem!r}. Rename the file.")
             return candidate
+    if Layout(path).provenance.is_file():
+        raise InputError(f"{text} is a folder of results. Name the study's file, such as {path.resolve().name}.yaml.")
     folder = path if path.is_dir() else path.parent
     nearby = [str(file) for pattern in ("*.yaml", "*.yml") for file in sorted(folder.glob(pattern))]
     known = [*nearby, *named, EXAMPLES, FOLLOW_UPS, REPLICATIONS]
