@@ -185,13 +185,16 @@ class Analyses(Generic[Core]):
         With `only_causes`, its notices are only those that explain a NaN.
         """
         results: list[Any] = [None] * len(self.data.groups)
+        errors: dict[int, ValueError] = {}
         for batch in self._batches():
             if isinstance(batch, Refusal):
-                for position in batch.positions:
-                    results[position] = self._failed(position, batch.error, with_basics)
-            else:
-                for position, result in self._results_of(batch, steps, with_basics, only_causes):
-                    results[position] = result
+                errors |= dict.fromkeys(batch.positions, batch.error)
+                continue
+            errors |= {batch.analysis.positions[index]: error for index, error in batch.errors.items()}
+            for position, result in self._results_of(batch, steps, with_basics, only_causes):
+                results[position] = result
+        for position, error in errors.items():  # if every group has one, the call fails and no estimate is read
+            results[position] = self._failed(position, error, with_basics, with_estimate=len(errors) < len(results))
         if len(results) > 1:
             _withhold_other_references(results, with_basics)
         return results
@@ -199,7 +202,7 @@ class Analyses(Generic[Core]):
     def _results_of(
         self, batch: _Batch, steps: Sequence[Step], with_basics: bool, only_causes: bool
     ) -> Iterator[tuple[int, GroupResult]]:
-        """Yield the position and the results of each group of a batch."""
+        """Yield the position and the results of each group of a batch that has an se."""
         analysis = batch.analysis
         bound, size = analysis.bound, len(analysis.positions)
         weights = bound.statistic.weights  # the domains of a batch differ in their rows that count
@@ -211,7 +214,6 @@ class Analyses(Generic[Core]):
         tables: dict[tuple[Step, ...], tuple[Table, dict[int, list[Notice]]]] = {}  # by the steps that have succeeded
         for index, position in enumerate(analysis.positions):
             if index in batch.errors:
-                yield position, self._failed(position, batch.errors[index], with_basics)
                 continue
             succeeded: tuple[Step, ...] = ()
             faults = []
@@ -231,11 +233,11 @@ class Analyses(Generic[Core]):
             group = self.data.groups[position]
             yield position, GroupResult(group, bound.names, n, table, index, bound, faults, notices.get(index, []))
 
-    def _failed(self, position: int, error: ValueError, with_basics: bool) -> GroupResult:
+    def _failed(self, position: int, error: ValueError, with_basics: bool, with_estimate: bool) -> GroupResult:
         """The results of a group that has no se: its estimate, if it has one."""
         group = self.data.groups[position]
         faults = [Fault(self._basics, self.data.located(error, position))] if with_basics else []
-        if isinstance(error, Unsupported):
+        if with_estimate and isinstance(error, Unsupported):
             with suppress(ValueError):
                 bound = self.data.bound(position, for_estimate=True)
                 table = Table({"estimate": bound.statistic.estimate}, [])
