@@ -276,9 +276,9 @@ def _wald_tests(
         chosen = np.flatnonzero(is_named.any(axis=0))
         distances = scale_of(core.statistic).distance(core.estimate, np.array([[null]]))[chosen, member.index]
         covariance = np.where(has_interval[places], core.covariance(member.index), np.nan)[np.ix_(chosen, chosen)]
-        df = plain_df or float(np.broadcast_to(core.df, core.estimate.shape)[chosen, member.index].min())
+        dfs = np.broadcast_to(core.df, core.estimate.shape)[chosen, member.index]
         with notes.listening(group.name):
-            test = wald_test([names[each] for each in chosen], distances, covariance, df, plain_df is not None)
+            test = wald_test([names[each] for each in chosen], distances, covariance, dfs, plain_df)
         row = {"statistic": hypothesis, "f": test.statistic, "df1": test.df[0], "df2": test.df[1]}
         rows.append((group.labels, row | {"pvalue": test.pvalue}))
     return rows

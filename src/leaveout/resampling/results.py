@@ -215,12 +215,10 @@ class Result(Tabular, Generic[Core]):
         def distance(analysis: Analysis[Core]) -> Array:
             return scale_of(analysis.core.statistic).distance(analysis.core.estimate, nulls_of(analysis))
 
-        least_df = float(self._df[chosen].min()) if df is None else positive_number("df", df)
+        plain_df = None if df is None else positive_number("df", df)
         has_interval = ~np.isnan(self._components.joint_df(self._method)[chosen])
         covariance = np.where(has_interval, self._covariance(chosen), np.nan)
-        return wald_test(
-            tested, self._column("distance", distance)[chosen], covariance, least_df, is_plain=df is not None
-        )
+        return wald_test(tested, self._column("distance", distance)[chosen], covariance, self._df[chosen], plain_df)
 
     @property
     def _df(self) -> Array:

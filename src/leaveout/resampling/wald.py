@@ -22,14 +22,16 @@ class WaldTest:
     pvalue: float
 
 
-def wald_test(names: list[str], distances: Array, covariance: Array, df: float, is_plain: bool) -> WaldTest:
+def wald_test(names: list[str], distances: Array, covariance: Array, dfs: Array, plain_df: float | None) -> WaldTest:
     """F = d′V⁻¹d / q, for the q distances d from the null values. It is NaN, with a warning, if V has no inverse.
 
-    Inverting a V that was estimated on few df inflates F. Unless the test `is_plain`, Hotelling's (1931) adjustment
-    allows for that. It counts only the components that vary together, and so leaves independent groups alone.
+    Inverting a V that was estimated on few df inflates F. Without a `plain_df`, the test takes the least of the
+    components' `dfs`, and Hotelling's (1931) adjustment. That counts only the components that vary together, and so
+    leaves independent groups alone.
     """
     q = len(names)
-    spent_df = 0 if is_plain else int(np.count_nonzero(np.nan_to_num(covariance), axis=-1).max(initial=1)) - 1
+    df = plain_df or float(dfs.min())
+    spent_df = 0 if plain_df else int(np.count_nonzero(np.nan_to_num(covariance), axis=-1).max(initial=1)) - 1
     se = np.sqrt(np.diag(covariance))
     f = np.nan
     if not (se > 0).all():
