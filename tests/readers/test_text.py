@@ -235,6 +235,17 @@ def test_details_that_look_like_data_are_skipped_only_when_the_names_are_known(r
         read(content).numbers("Ann")
 
 
+def test_a_quoted_cell_is_never_a_comment(read):
+    table = read('room,x\n1,5\n"# 2",6\n3,7\n4,8\n')
+    assert (table.texts("room"), table.notes) == (["1", "# 2", "3", "4"], [])
+
+
+@pytest.mark.parametrize("label", ["<meta charset=koi8-r> é", "<?xml encoding='shift_jis'?> €"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_a_cell_does_not_declare_the_encoding(read, label, encoding):
+    assert read(f"g,x\n{label},1\nb,2\n".encode(encoding)).texts("g") == [label, "b"]
+
+
 def test_spaces_in_quoted_cells_are_kept_where_spaces_separate(read):
     table = read('g  x\n"a  b"\t1\n  "say ""hi"" " 2\n"c \n d"   3 \n5" 4\n')
     assert (table.texts("g"), table.numbers("x").tolist()) == (["a  b", 'say "hi"', "c \n d", '5"'], [1, 2, 3, 4])

@@ -74,7 +74,7 @@ def read_text(data: bytes, name: str, hints: Hints) -> DataTable:
     columns, lines, comments = _parse(body, delimiter, len(names), layout.start, name, notes)
 
     is_data = ~_is_empty_row(columns)
-    if len(names) > 1 and b"#" in body:
+    if len(names) > 1 and b"#" in body and (body.startswith(b"#") or b"\n#" in body):  # the first search is quicker
         is_commented = _is_commented_out(columns[0], lines, notes)
         is_data &= ~is_commented
         comments = sorted([*comments, *lines[is_commented]])
