@@ -39,7 +39,9 @@ def jackknife(
     influence: options.InfluenceFlag = False,
     cluster: options.ClusterFlag = None,
     nested: options.NestedFlag = False,
-    two_way: Annotated[bool, Option("--two-way", help="Two --cluster cross, as firms and years do.")] = False,
+    two_way: Annotated[
+        bool, Option("--two-way", help="Take two --cluster columns as crossed, such as firm and year.")
+    ] = False,
     weights: options.WeightsFlag = None,
     strata: options.StrataFlag = None,
     fpc: options.FpcFlag = None,
@@ -105,7 +107,7 @@ def bootstrap(
     formulas: options.Formulas,
     by: options.ByFlag = None,
     interval: Annotated[
-        options.BootstrapInterval | None, Option(help="The kind of interval.", show_default="expanded_bca")
+        options.BootstrapInterval | None, Option(help="The kind of interval. By default expanded_bca.")
     ] = None,
     level: options.LevelFlag = 0.95,
     resamples: Annotated[int, Option(metavar="N", min=2, max=10**9, help="How many resamples to draw.")] = 9999,
@@ -140,7 +142,7 @@ def bootstrap(
         bool, Option("--direct", help="Draw no rows: far quicker for quantiles, and for few distinct rows.")
     ] = False,
 ) -> None:
-    """Estimate bias, standard error and an interval by resampling rows."""
+    """Estimate bias and standard error by resampling rows."""
     from leaveout.cli.output import in_flags
     from leaveout.cli.resample import Request, run_resampling
     from leaveout.cli.sampling import SchemeFlags
@@ -185,7 +187,7 @@ def compare(
     nested: options.NestedFlag = False,
     pooled: Annotated[
         bool | None,
-        Option("--pooled/--welch", help="Pool the groups' variances, or not. By default, whichever is the safer."),
+        Option("--pooled/--welch", help="Pool the variances, or not. By default Welch for a mean, else the larger p."),
     ] = None,
 ) -> None:
     """Test that a statistic is equal across groups."""
@@ -236,7 +238,9 @@ def summarise(
         Option(metavar="P", callback=options.checked_level, help="The confidence level: a study's own, or 0.95."),
     ] = None,
 ) -> None:
-    """Summarise a simulation's replicates, with Monte Carlo standard errors.
+    """Summarise the replicates of any simulation.
+
+    Each summary has a Monte Carlo standard error.
 
     Where a flag names a column of numbers, it also takes a formula of columns, as in --se 'sqrt(v)'.
     Its value none says that the file has no such column.

@@ -61,10 +61,10 @@ SeedFlag = Annotated[
 ]
 ClusterFlag = Annotated[
     list[str] | None,
-    Option(metavar="COLUMN", help="Keep together the rows that share this label. If repeated, those that share all."),
+    Option(metavar="COLUMN", help="The clusters' labels. If repeated, each combination of labels is a cluster."),
 ]
 NestedFlag = Annotated[
-    bool, Option("--nested", help="The clusters' labels start again within another --cluster, or in each group.")
+    bool, Option("--nested", help="Labels start again within another --cluster, or in each group of compare.")
 ]
 CircularFlag = Annotated[bool, Option(help="Whether --blocks wrap round from the last row to the first.")]
 StrataFlag = Annotated[str | None, Option(metavar="COLUMN", help="Resample within the strata that this labels.")]

@@ -18,7 +18,7 @@ from leaveout.cli.options import OutputFormat
 from leaveout.errors import PYTHON_WORDS, InputError, LibraryError, NoticeCarrier, RowsAtFault, listed
 from leaveout.files import csv_text
 from leaveout.resampling.checks import ResamplingWarning
-from leaveout.resampling.display import ResultRow, by_columns, cell_decimals, decimals_for, rounded
+from leaveout.resampling.display import ResultRow, by_columns, cell_text, decimals_for, rounded
 from leaveout.terminal import Progress, ruled
 
 # Standard error: progress, notes, and the library's notices in terms of flags
@@ -235,7 +235,7 @@ def _cell(row: ResultRow, key: str, error: str) -> str:
     if key == "pvalue" and value < 1e-4:
         return "<0.0001"
     if isinstance(value, float):
-        return "" if math.isnan(value) else rounded(value, cell_decimals(row, key, error, digits=2))
+        return "" if math.isnan(value) else cell_text(row, key, error, digits=2)
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 

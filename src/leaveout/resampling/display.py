@@ -8,12 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from leaveout.formula.arrays import Array, is_nil
 from leaveout.terminal import aligned
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from leaveout.formula.arrays import Array
 
 ResultRow = dict[str, Any]
 
@@ -60,8 +59,15 @@ def estimate_decimals(estimate: float, error: float, decimals: int | None) -> in
     return max(decimals, needed)
 
 
-def cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | None:
-    """The decimals of one number in a row of results, whose column `error` is shown to `digits` digits."""
+def cell_text(row: ResultRow, key: str, error: str, digits: int) -> str:
+    """One number in a row of results, whose column `error` is shown to `digits` digits."""
+    estimate = row.get("estimate", row.get("corrected", 0))
+    if math.isnan(row.get("low", 0)) and is_nil(row[error], estimate):  # the se is 0 but for rounding
+        return "0" if is_nil(abs(row[key]), estimate) else rounded(row[key], None)
+    return rounded(row[key], _cell_decimals(row, key, error, digits))
+
+
+def _cell_decimals(row: ResultRow, key: str, error: str, digits: int) -> int | None:
     if key == "pvalue":
         return decimals_for(row[key], 2)
     if key == "block_length":
@@ -125,10 +131,7 @@ class Tabular(ABC):
 
 
 def _cell_texts(row: ResultRow) -> list[str]:
-    texts = []
-    for key, value in row.items():
-        texts.append(rounded(value, cell_decimals(row, key, "se", 3)) if isinstance(value, float) else str(value))
-    return texts
+    return [cell_text(row, key, "se", 3) if isinstance(value, float) else str(value) for key, value in row.items()]
 
 
 def _html_row(tag: str, cells: list[str]) -> str:
