@@ -110,6 +110,21 @@ def test_several_formulas_and_groups_come_in_the_files_order(run):
     assert [float(row["estimate"]) for row in rows] == pytest.approx(grouped.agg(["mean", "std"]).to_numpy().ravel())
 
 
+@pytest.mark.parametrize("command", ["jackknife", "bootstrap", "compare"])
+def test_a_long_id_that_the_file_lacks_does_not_match_its_neighbour(run, command):
+    data = {"id": 2**60 + 4096 * (np.arange(60) % 2), "g": np.arange(60) // 30, "x": SERIES}
+    refused = run(command, "-", f"mean(x, where=id == {2**60 + 1})", "--by", "g", given=data)
+    assert "too many digits to be compared" in refused.err
+    assert run(command, "-", f"mean(x, where=id == {2**60})", "--by", "g", given=data).code == 0
+
+
+def test_an_se_that_is_0_but_for_rounding_is_printed_as_0(run):
+    data = {"g": list("aabbb"), "x": [0.1, 0.5, 0.05, 0.15, 0.7]}
+    assert 0 < run("jackknife", "-", "mean(x)", "--cluster", "g", given=data).floats("se")[0] < 1e-15
+    table = run("jackknife", "-", "mean(x)", "--cluster", "g", "--format", "table", given=data).out
+    assert table.splitlines()[-1].split() == ["mean(x)", "5", "0.3", "0", "0.3", "0"]
+
+
 def test_ids_too_long_for_floats_are_compared_only_as_labels(run):
     data = {"id": 2**60 + np.arange(60) % 2, "x": SERIES}
     for arguments in ([f"mean(x, where=id == {2**60})"], ["mean(x)", "--weights", f"1 + (id != {2**60})"]):

@@ -12,6 +12,7 @@ import pytest
 from scipy import stats
 
 import leaveout as lo
+from leaveout.resampling import analyses
 from leaveout.resampling import data as data_module
 from leaveout.resampling.binding import Sampling, bind
 from leaveout.resampling.bootstrap import Bootstrap
@@ -47,6 +48,15 @@ def test_a_result_that_is_read_later_ignores_changes_to_the_array_under_a_table(
     result = lo.jackknife(table({"y": values}), statistic)
     values[:] = 9 * Y
     assert result.se_of_se == pytest.approx(lo.jackknife(X, "sd").se_of_se)
+
+
+def test_groups_that_are_resampled_again_ignore_changes_to_the_list_of_formulas(monkeypatch):
+    monkeypatch.setattr(analyses, "MOST_KEPT", 0)
+    formulas = ["mean(y)"]
+    result = lo.jackknife({"y": X, "g": np.arange(30) % 2}, formulas, by="g")
+    formulas[0] = "sd(y)"
+    low, high = result.interval()
+    assert (low + high) / 2 == pytest.approx([X[::2].mean(), X[1::2].mean()])
 
 
 # Labels that a float cannot hold
@@ -91,12 +101,48 @@ def test_long_ids_are_not_compared_if_floats_would_merge_them(table, condition):
     assert lo.jackknife(data, f"mean(y, where=far == {2**60})").estimate == pytest.approx(X[:5].mean())
 
 
+@pytest.mark.parametrize(
+    ("table", "first"), [*((table, 5) for table in TABLES), (pl.DataFrame, None), (pa.table, None)]
+)
+def test_a_long_id_that_no_row_has_does_not_match_its_neighbour(table, first):
+    data = table({"y": X, "id": [first, *(2**60 + 4096 * GROUPS[1:]).tolist()]})
+    with pytest.raises(ValueError, match="too many digits to be told apart"):
+        lo.jackknife(data, f"sum(y, where=id == {2**60 + 1})", nan_policy="omit")
+
+
+@pytest.mark.parametrize("ids", [[2**60, 2**60 + 1], [5, 2**60 + 1]])
+def test_a_long_id_does_not_match_its_neighbour_in_another_group(ids):
+    data = pd.DataFrame({"y": X, "id": np.repeat(ids, 15)})
+    formula = f"mean(y + (id == {2**60}))"
+    with pytest.raises(ValueError, match="too many digits to be told apart"):
+        lo.jackknife(data, formula, by="id")
+    with pytest.raises(ValueError, match="too many digits to be told apart"):
+        lo.equality_test(data.groupby("id"), formula)
+
+
+@pytest.mark.parametrize("written", ["1e20", str(10**20)])
+def test_a_large_float_may_be_compared(written):
+    data = {"y": np.where(GROUPS == 0, 1e20, X)}
+    assert lo.jackknife(data, f"mean(y, where=y != {written})").estimate == pytest.approx(X[5:].mean())
+
+
 def test_combinations_of_labels_that_would_be_spelled_alike_stay_apart():
     pairs = [("p, q", "r"), ("p", "q, r"), ("p", "s")] * 10
     data = {"y": X, "g": GROUPS % 2, "a": [a for a, _ in pairs], "b": [b for _, b in pairs], "unit": [0, 1, 2] * 10}
     result, expected = (lo.jackknife(data, "mean(y)", by="g", scheme=lo.Clusters(by)) for by in (["a", "b"], "unit"))
     assert len(set(result.labels)) == 3
     assert result.cov == pytest.approx(expected.cov)
+
+
+@pytest.mark.parametrize("convert", [lambda frame: frame, pl.DataFrame.to_arrow])
+def test_an_enum_s_order_sets_the_reference_level_and_the_order_of_groups(convert):
+    levels = ["placebo", "low", "high"]
+    arms = pl.Series(["high", "placebo", "low"] * 10, dtype=pl.Enum(levels))
+    data = convert(pl.DataFrame({"y": X, "arm": arms, "half": GROUPS // 3}))
+    high, placebo, low = X.reshape(10, 3).mean(axis=0)
+    assert lo.jackknife(data, "ols(y ~ arm)").estimate == pytest.approx([placebo, low - placebo, high - placebo])
+    assert lo.jackknife(data, "ols(y ~ arm)", by="half").estimate[0] == pytest.approx(X[1:15:3].mean())
+    assert lo.jackknife(data, "mean(y)", by="arm").estimate == pytest.approx([placebo, low, high])
 
 
 def test_numpy_s_strings_of_any_length_are_text():

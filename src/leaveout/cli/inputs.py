@@ -36,8 +36,7 @@ from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import Observations
 from leaveout.resampling.checks import TooLittleData
-from leaveout.resampling.containers import floats_merge, has_long_numbers
-from leaveout.resampling.formulas import Categories
+from leaveout.resampling.formulas import Categories, merged_ids
 from leaveout.resampling.groups import Group, GroupedData, groups_in
 from leaveout.resampling.labels import Numbered
 
@@ -356,14 +355,11 @@ def _refuse_factors_as_numbers(tree: Node, table: DataTable, text_names: Sequenc
 
 
 def _refuse_merged_ids(tree: Node, table: DataTable, numbers: Mapping[str, Floats]) -> None:
-    """Refuse == and != on ids of 17 digits or more, where some that differ in the file have become one float."""
-    for equality in tree.contents.equalities:
-        sides = [side.name for side in equality.operands if isinstance(side, Column)]
-        names = [name for name in sides if name in numbers and has_long_numbers(numbers[name])]
-        exact = [table.labels(name).by_row() for name in names]
-        if names and floats_merge(np.concatenate(exact), np.concatenate([numbers[name] for name in names])):
-            problem = f"column {shown(names[0])} has too many digits to be compared as numbers."
-            raise table.error(f'{problem} Compare it with a label in quotes, as in {names[0]} == "{exact[0][0]}".')
+    """Refuse == and != on ids of 17 digits or more, where some that differ have become one float."""
+    for name in merged_ids(tree, numbers, lambda name: table.labels(name).by_row()):
+        problem = f"column {shown(name)} has too many digits to be compared as numbers."
+        example = next(filter(None, table.labels(name).names))
+        raise table.error(f'{problem} Compare it with a label in quotes, as in {name} == "{example}".')
 
 
 def _tree(text: str, columns: Sequence[str]) -> Node:

@@ -15,6 +15,7 @@ from leaveout.formula.arrays import LARGE, Array, Indices, chunks
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
+from leaveout.resampling.containers import LEAST_LONG
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
 from leaveout.resampling.methods import Core, JackknifeMethod, Method
 from leaveout.resampling.undefined import require_suitable_rows
@@ -136,7 +137,7 @@ def _alone(position: int, bind: Callable[[int], Bound]) -> tuple[Sequence[int], 
 
 
 def _stacks(method: Method[Core], alike: Alike, first: Bound, start: int) -> Iterator[tuple[Indices, FormulaStatistic]]:
-    """Yield batches of the finite data sets from `start` on, as indices and a statistic of `first`'s formulas.
+    """Yield batches of the plain data sets from `start` on, as indices and a statistic of `first`'s formulas.
 
     There are none if they are large, or if the statistic or the scheme of `first` suits only its own data set.
     """
@@ -152,7 +153,7 @@ def _stacks(method: Method[Core], alike: Alike, first: Bound, start: int) -> Ite
         if column is None:
             return
         columns[name] = column
-        is_wanted &= np.isfinite(column).all(axis=-1)
+        is_wanted &= (np.abs(column) < LEAST_LONG).all(axis=-1)  # `bind` must see a gap, an infinity or a long id
     members = np.flatnonzero(is_wanted)
     batch_size = 1 if method.simultaneous else method.batch_size(sum(statistic.sizes), first.scheme)
     for part in chunks(len(members), 1, batch_size):

@@ -276,13 +276,17 @@ def written_formulas(statistic: Any) -> dict[str, str]:
     return dict(zip(names, texts, strict=True))
 
 
-def columns_named_in(statistic: Any) -> set[str]:
-    """The columns that a statistic's formulas name. A formula that cannot be read names none, and `bind` says why."""
-    names: set[str] = set()
-    for text in filter(None, written_formulas(statistic).values()):
+def readable_formulas(statistic: Any) -> list[Node]:
+    """Those of a statistic's formulas that can be parsed. `bind` says what is wrong with any other."""
+    formulas = []
+    for text in written_formulas(statistic).values():
         with suppress(FormulaError):
-            names.update(parse(text, of_data=True).contents.names)
-    return names
+            formulas.append(parse(text.strip(), of_data=True))
+    return formulas
+
+
+def columns_named_in(statistic: Any) -> set[str]:
+    return {name for formula in readable_formulas(statistic) for name in formula.contents.names}
 
 
 def _with_each_coefficient(formulas: dict[str, Node], are_named: bool) -> dict[str, Node]:

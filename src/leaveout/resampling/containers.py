@@ -1,8 +1,8 @@
 """The objects that hold users' data: arrays, dicts of arrays, Series, and tables of pandas, Polars and Arrow.
 
 A function gets its rows in the kind of container that the user gave. A tuple of containers holds them side by side.
-pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package, and Polars
-loads Arrow when a long column of text is numbered.
+pandas, Polars and Arrow are never imported here. Whoever made one of their tables has loaded its package, and that
+loads any other into which a column is converted.
 """
 
 import re
@@ -70,13 +70,14 @@ def _shortest_decimals(narrow: NDArray[Any]) -> Array:
 
 # Kinds of container
 
-# The names that Polars and Arrow give to numbers of under 64 bits, to all integers, and to text
+# The names that Polars and Arrow give to numbers of under 64 bits, to all integers, to text and to ordered text
 _NARROW_FLOAT = re.compile(r"Float(16|32)|(half)?float")
 _NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
 _INTEGER = re.compile(r"u?int\d", re.IGNORECASE)
 _TEXT = re.compile(r"(large_)?string$|Categorical|Enum|dictionary<values=(large_)?string,", re.IGNORECASE)
+_ORDERED_TEXT = re.compile(r"Enum|dictionary<values=(large_)?string,.*ordered=1")
 
-_LEAST_LONG = 2.0**53
+LEAST_LONG = 2.0**53
 """From here on, float64 does not hold every integer."""
 
 _MANY_ROWS = 20_000
@@ -173,14 +174,13 @@ def as_column(values: Any) -> Any:
 def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
     """`np.asanyarray`, but for two ways in which that would give different rows the same label.
 
-    The missing values in a dictionary of Arrow stay missing. Long integers stay integers if floats would merge them.
+    The missing values in a dictionary of Arrow stay missing. Long integers stay integers beside a missing value.
     """
     if _is_arrow(values) and hasattr(getattr(values, "type", None), "index_type"):
         values = values.cast(values.type.value_type)
     array: NDArray[Any] = values.to_numpy(dtype) if is_pandas(values) else np.asanyarray(values, dtype)
     if array.dtype == np.float64 and _may_hold_integers(values) and has_long_numbers(array):
-        exact = np.array(values.to_pylist() if _is_arrow(values) else list(values), dtype=object)
-        return exact if floats_merge(exact, array) else array
+        return np.array(values.to_pylist() if _is_arrow(values) else list(values), dtype=object)
     return array
 
 
@@ -197,13 +197,13 @@ def floats_merge(exact: NDArray[Any], floats: Array) -> bool:
     >>> floats_merge(ids, ids.astype(float)), floats_merge(ids[::2], ids[::2].astype(float))
     (True, False)
     """
-    is_long = np.abs(floats) >= _LEAST_LONG
+    is_long = np.abs(floats) >= LEAST_LONG
     return len(set(exact[is_long].tolist())) > len(np.unique(floats[is_long]))
 
 
 def has_long_numbers(floats: Array) -> bool:
     """Whether any is so large that it may stand for several integers."""
-    return bool(np.count_nonzero(np.abs(floats) >= _LEAST_LONG))
+    return bool(np.count_nonzero(np.abs(floats) >= LEAST_LONG))
 
 
 def named_columns(data: Any) -> Any:
@@ -227,7 +227,10 @@ def column_in(table: Any, position: int, label: Any) -> Any:
     """One column of a table: a pandas Series, an array or `LongTexts`."""
     if is_pandas(table):
         return table[label] if table.columns.is_unique and isinstance(label, str) else table.iloc[:, position]
-    return as_column(table.column(position) if _is_arrow(table) else table.to_series(position))
+    column = table.column(position) if _is_arrow(table) else table.to_series(position)
+    if _ORDERED_TEXT.match(_type_name(column)):  # a categorical keeps the order, which sets a model's reference level
+        return column.to_pandas()
+    return as_column(column)
 
 
 def columns_of(data: Any) -> list[tuple[str, Any]]:

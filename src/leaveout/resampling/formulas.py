@@ -2,8 +2,9 @@
 
 import numbers
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from functools import reduce
 from itertools import permutations
 from typing import Any
@@ -30,13 +31,22 @@ from leaveout.formula.nodes import (
     reducer_names,
     reducers_in,
     rewrite,
+    walk,
 )
 from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.regression.effects import absorbed_factors, is_constant_within
 from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called
-from leaveout.resampling.containers import as_array, floats_merge, has_long_numbers
-from leaveout.resampling.data import ColumnSource, Sample, as_floats, column_sources, complete_rows, lacking_rows
+from leaveout.resampling.containers import LEAST_LONG, as_array, has_long_numbers
+from leaveout.resampling.data import (
+    ColumnSource,
+    Sample,
+    as_floats,
+    column_sources,
+    complete_rows,
+    is_number,
+    lacking_rows,
+)
 from leaveout.resampling.labels import Numbered, numbered
 from leaveout.resampling.lags import as_column, name_of, require_one_series, with_lags
 from leaveout.resampling.weights import Weighting
@@ -190,11 +200,9 @@ def used_columns(
                 )
             name, *_ = column_names(text)
             as_floats(*column_and_label(name))  # names the first text in it, unless it is all missing
-
-    equalities = [equality.operands for formula in formulas for equality in formula.contents.equalities]
-    for sides in dict.fromkeys(tuple(side.name for side in pair if isinstance(side, Column)) for pair in equalities):
-        if categories.texts.keys().isdisjoint(sides):
-            _require_distinct_floats({name: (sources[name].column_in(samples), columns[name]) for name in sides})
+        if merged := merged_ids(formula, columns, lambda name: as_array(sources[name].column_in(samples), object)):
+            problem = f"the values of {listed(map(repr, merged))} have too many digits to be told apart as numbers."
+            raise FormulaError(f"{problem} Make them text.")
 
     used: dict[int, dict[str, Array]] = {}
     for name in sorted(columns, key=categories.texts.__contains__):
@@ -212,16 +220,24 @@ def _require_columns(formula: Node, names: Sequence[str], sources: Mapping[str, 
         raise FormulaError("the formula does not use the data. Write, say, mean(x).")
 
 
-def _require_distinct_floats(sides: Mapping[str, tuple[Any, Array]]) -> None:
-    """Refuse to compare ids that float64 takes for the same. Each side is a column as it was given, and in floats."""
-    long = {name: side for name, side in sides.items() if side[0].dtype.kind != "f" and has_long_numbers(side[1])}
-    if long:
-        exact = np.concatenate([as_array(column, object) for column, _ in long.values()])
-        if floats_merge(exact, np.concatenate([floats for _, floats in long.values()])):
-            raise FormulaError(
-                f"the values of {listed(map(repr, long))} have too many digits to be told apart as numbers. "
-                "Make them text."
-            )
+def merged_ids(formula: Node, floats: Mapping[str, Array], exact: Callable[[str], Array]) -> list[str]:
+    """The columns of an == or != that would take different ids for the same, since they have become one float.
+
+    `floats` has the columns that are read as numbers, and `exact` gives one as it was written or stored.
+    What is stored as a float has no digits to lose.
+    """
+    for equality in formula.contents.equalities:
+        sides = [side.name for side in equality.operands if isinstance(side, Column) and side.name in floats]
+        names = [name for name in dict.fromkeys(sides) if has_long_numbers(floats[name])]
+        if not names:
+            continue
+        written = {node.digits for node in walk(equality) if isinstance(node, Number)}
+        for name in names:
+            written.update(exact(name)[np.abs(floats[name]) >= LEAST_LONG].tolist())
+        ids = {Decimal(str(value)).copy_abs() for value in written if is_number(value) and not isinstance(value, float)}
+        if len(set(map(float, ids))) < len(ids):
+            return names
+    return []
 
 
 def fit_formulas(
@@ -367,7 +383,7 @@ def _with_reference_first(variable: Variable, levels: Levels) -> Levels:
 
 def _require_exact_labels(variable: Variable, labels: Array) -> None:
     """Refuse categories whose labels are numbers so long that several may have been rounded to one."""
-    if 2**53 <= np.abs(labels).max() < np.inf:
+    if LEAST_LONG <= np.abs(labels).max() < np.inf:
         raise FormulaError(
             f"the labels of {variable.label} have too many digits to be told apart as numbers. Make them text."
         )

@@ -19,11 +19,20 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, NoticeCarrier, RowsAtFault, require_choice
 from leaveout.formula.arrays import CHUNK, LARGE, Array, Indices, lazy
 from leaveout.formula.leave_two_out import LEAST_ROWS
-from leaveout.formula.nodes import WEIGHTS, FormulaError, column_names, lags_in
-from leaveout.formula.parse import is_bare_name, parse, parse_statistic
+from leaveout.formula.nodes import WEIGHTS, lags_in
+from leaveout.formula.parse import is_bare_name, parse_statistic
 from leaveout.formula.partition import Partition
 from leaveout.resampling.batch import Alike
-from leaveout.resampling.binding import Bound, Sampling, StatisticLike, bind, measured_columns, written_formulas
+from leaveout.resampling.binding import (
+    Bound,
+    Sampling,
+    StatisticLike,
+    bind,
+    columns_named_in,
+    measured_columns,
+    readable_formulas,
+    written_formulas,
+)
 from leaveout.resampling.checked_function import Calling
 from leaveout.resampling.data import Sample, as_floats, as_samples, from_records, is_numeric_vector, lacking_rows
 from leaveout.resampling.domains import batch_of_domains
@@ -261,18 +270,13 @@ def split(
     levels = [declared_categories(column) for column in columns.values()]
     numberings = [numbered(column) for column in columns.values()]
     groups = groups_in(numberings, np.flatnonzero(is_labelled), [its if its is None else list(its) for its in levels])
-    texts = [text.strip() for text in written_formulas(statistic).values()]
-    formulas = []
-    for text in texts:
-        with suppress(FormulaError):  # joining it to a group will say what is wrong
-            formulas.append(parse(text, of_data=True))
-    if lags_in(formulas) and not is_labelled.all():
+    if lags_in(readable_formulas(statistic)) and not is_labelled.all():
         problem = "A label is missing in {rows}, so lag cannot tell which series has a gap."
         raise LibraryError(
             Notice(problem, "Fill it in, or remove the row.", rows=sample.at_fault(np.flatnonzero(~is_labelled)))
         )
-    used = {name for formula in formulas for name in column_names(formula)}
-    sampling = replace(copy.deepcopy(sampling), levels=text_levels([[sample]], used))
-    if any(map(is_bare_name, texts)):
+    statistic = statistic if callable(statistic) else copy.copy(statistic)
+    sampling = replace(copy.deepcopy(sampling), levels=text_levels([[sample]], columns_named_in(statistic)))
+    if any(is_bare_name(text.strip()) for text in written_formulas(statistic).values()):
         sampling = replace(sampling, measured=measured_columns([sample], [*sampling.design_columns, *names]))
     return GroupedData(sample.copy(), statistic, sampling, list(columns), groups, nan_policy, calling)
