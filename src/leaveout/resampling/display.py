@@ -61,7 +61,7 @@ def estimate_decimals(estimate: float, error: float, decimals: int | None) -> in
 
 def cell_text(row: ResultRow, key: str, error: str, digits: int) -> str:
     """One number in a row of results, whose column `error` is shown to `digits` digits."""
-    estimate = row.get("estimate", row.get("corrected", 0))
+    estimate: Any = row.get("estimate", row.get("corrected", 0))
     if math.isnan(row.get("low", 0)) and is_nil(row[error], estimate):  # the se is 0 but for rounding
         return "0" if is_nil(abs(row[key]), estimate) else rounded(row[key], None)
     return rounded(row[key], _cell_decimals(row, key, error, digits))
