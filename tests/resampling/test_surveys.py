@@ -57,6 +57,21 @@ def test_a_stratified_bootstrap_is_that_of_independent_samples(survey):
     assert stratified.interval() == pytest.approx(separate.interval(), abs=0.1 * separate.se)
 
 
+def test_whole_units_are_drawn_evenly_and_with_rao_and_wu_s_variance():
+    strata = np.array([0, 1, 2, 1, 2, 0, 2, 1, 2, 2])
+    result = lo.bootstrap(
+        np.arange(10.0),
+        lambda rows: np.bincount(rows.astype(int), minlength=10),
+        scheme=lo.Strata(strata),
+        n_resamples=20_000,
+        rng=1,
+    )
+    is_together = strata == strata[:, None]
+    m = is_together.sum(axis=-1)
+    np.testing.assert_allclose(result.replicates.mean(axis=0), 1, atol=0.03)
+    np.testing.assert_allclose(np.cov(result.replicates.T), (m * np.eye(10) - is_together) / (m - 1), atol=0.04)
+
+
 def test_the_se_inside_a_stratified_resample_keeps_the_strata(survey):
     def mean_and_se(rows):
         groups = rows.groupby("h").y

@@ -277,12 +277,15 @@ class Stratified(Scheme):
         m = self.unit_counts
         strata = np.repeat(np.arange(len(m)), m)
         if self.rescales_draws:
-            kept_out = generator.integers(m, size=(count, len(m)))[:, strata]
-            places = generator.integers(m[strata] - 1, size=kept_out.shape)
+            kept_out = generator.integers(m, size=(count, len(m))).repeat(m, axis=-1)
+            uniforms = generator.random(kept_out.shape)  # `integers` is slow with a bound for each number
+            uniforms *= m[strata] - 1
+            places = uniforms.astype(np.intp)
             places += places >= kept_out
         else:
             places = generator.integers(m[strata], size=(count, len(strata)))
-        return ClusterDraws(self.units, DrawnIndices(by_stratum.members[by_stratum.starts[strata] + places][None]))
+        places += by_stratum.starts[strata]
+        return ClusterDraws(self.units, DrawnIndices(by_stratum.members.take(places)[None]))
 
     def for_pivots(self) -> Scheme:
         """The scheme with plain, unrescaled draws, since a pivot is divided by its own resample's se."""
