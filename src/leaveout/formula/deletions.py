@@ -118,8 +118,7 @@ class UnitDeletion(Deletion):
         return self.lacking(np.arange(self.count))[None]
 
     def lacking(self, selections: Indices, data_sets: Indices | int = 0) -> Indices:
-        chosen = self.chosen[selections]
-        return self.units.members.take(self.units.starts[chosen, None] + np.arange(self.units.sizes[chosen[0]]))
+        return self.units.rows_of_each(self.chosen[selections])
 
     def sums(self, terms: Terms) -> Sums:
         def remaining_sums(term: int) -> Array:

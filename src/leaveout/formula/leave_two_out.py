@@ -89,7 +89,7 @@ class LeftOutPairs:
         for (component, data_set), pairs in self._factored.items():
             moments[:, component, data_set] = pairs.moments()
         # Components that are left in the same data sets go together, since they may share a model's fits.
-        for data_sets in {tuple(np.flatnonzero(line).tolist()): line for line in is_left if line.any()}.values():
+        for data_sets in {line.tobytes(): line for line in is_left if line.any()}.values():
             (components,) = (is_left == data_sets).all(axis=-1).nonzero()
             formulas = [statistic.formulas[component] for component in components]
             columns = {name: column[data_sets] for name, column in statistic.columns.items()}

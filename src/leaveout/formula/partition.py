@@ -1,6 +1,7 @@
 """Groups of a sample's rows, such as clusters or strata."""
 
-from __future__ import annotations
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -39,13 +40,33 @@ class Partition:
         start = self.starts[group]
         return self.members[start : start + self.sizes[group]]
 
-    def totals(self, values: Array, numbers: Indices | None = None) -> Array:
-        """(data set, row) values summed within each group. If they are of only some rows, give those rows' numbers."""
-        if numbers is None and self.is_each_row:
-            return values.astype(np.float64)
-        bins = self.numbers if numbers is None else numbers
-        size = len(values) * len(self)
-        if len(values) > 1:  # each data set gets bins of its own
-            bins = bins + np.arange(0, size, len(self))[:, None]
-        totals = np.bincount(bins.ravel(), values.ravel(), size)
-        return totals.astype(np.float64, copy=False).reshape(-1, len(self))
+    def rows_of_each(self, chosen: Indices) -> Indices:
+        """The rows of some groups of one size, as (group, row)."""
+        return self.members.take(self.starts[chosen, None] + np.arange(self.sizes[chosen[0]]))
+
+    def by_size(self, chosen: Indices | None = None) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the places in `chosen` of the groups of each size, and their rows. By default, all are chosen."""
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        sizes = self.sizes[chosen]
+        for size in np.unique(sizes).tolist():
+            (places,) = np.nonzero(sizes == size)
+            yield places, self.rows_of_each(chosen[places])
+
+    def totals(self, values: Array) -> Array:
+        """The sums of (…, row) values within each group."""
+        return values.astype(np.float64) if self.is_each_row else totals_within(values, self.numbers, len(self))
+
+
+def totals_within(values: Array, numbers: Indices, count: int) -> Array:
+    """The sums of (…, row) values within each of `count` groups. `numbers` has the group of each row, or of each value.
+
+    >>> totals_within(np.array([[1.0, 2.0, 4.0], [8.0, 16.0, 32.0]]), np.array([1, 0, 1]), 2)
+    array([[ 2.,  5.],
+           [16., 40.]])
+    """
+    lines = values.shape[:-1]
+    size = math.prod(lines) * count
+    if size != count:  # each line gets bins of its own
+        numbers = numbers + np.arange(0, size, count).reshape(*lines, 1)
+    totals = np.bincount(numbers.ravel(), values.ravel(), size)
+    return totals.astype(np.float64, copy=False).reshape(*lines, count)

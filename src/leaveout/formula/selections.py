@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Value, lazy
-from leaveout.formula.partition import Partition
+from leaveout.formula.partition import Partition, totals_within
 from leaveout.formula.ranks import Ranks, Sorted
 
 
@@ -57,10 +57,14 @@ class Terms:
 
     def by_group(self, groups: Partition, term: int) -> Array:
         """A term's total in each group, as (data set, group)."""
-        numbers = None
-        if domain := self._domain:
+
+        def totals() -> Array:
+            if (domain := self._domain) is None:
+                return groups.totals(self._given[term])
             numbers = self.kept((groups, "numbers"), lambda: groups.numbers.take(domain.rows))
-        return self.kept((groups, self._same_as[term]), lambda: groups.totals(self._given[term], numbers))
+            return totals_within(self._given[term], numbers, len(groups))
+
+        return self.kept((groups, self._same_as[term]), totals)
 
     @lazy
     def _same_as(self) -> list[int]:

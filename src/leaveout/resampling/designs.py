@@ -185,8 +185,8 @@ class StratifiedDesign(Design):
     def deviations(self, changes: Array) -> Array:
         numbers = self.strata.numbers
         shifted = changes - changes[..., self.strata.first_rows[numbers]]
-        means = self.strata.totals(shifted.reshape(-1, self.count)) / self.strata.sizes
-        shifted -= means[:, numbers].reshape(changes.shape)
+        means = self.strata.totals(shifted) / self.strata.sizes
+        shifted -= means.take(numbers, axis=-1)
         return shifted
 
     def influences(self, changes: Array, n: int) -> Array:

@@ -9,13 +9,12 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from leaveout.errors import LibraryError, Notice
-from leaveout.formula.arrays import Array, Indices
+from leaveout.formula.arrays import Array, Indices, lazy
 from leaveout.formula.deletions import Subsets
 from leaveout.formula.draws import DrawnIndices, Generators
 from leaveout.formula.evaluate import quantile_p, reduced_columns, row_weights
@@ -87,7 +86,7 @@ class KindDraws(DirectDraws):
         self.n = len(kinds.numbers)
         self.size = self.n
 
-    @cached_property
+    @lazy
     def distinct(self) -> tuple[Indices, Array, Selection]:
         # A model's fit must start near the sample's. With powers of 2, the counts also come back exactly.
         copies = np.exp2(np.round(np.log2(self.kinds.sizes)))
@@ -176,11 +175,11 @@ class OrderStatistics:
         """How many numbers are drawn for one resample."""
         return len(self.ranks) + 1
 
-    @cached_property
+    @lazy
     def order(self) -> Indices:
         return np.argsort(self.column, kind="stable")
 
-    @cached_property
+    @lazy
     def steps(self) -> Indices:
         """The gaps between successive ranks, with one rank added before the first value and one after the last."""
         return np.diff(self.ranks, prepend=-1, append=len(self.column))

@@ -16,6 +16,7 @@ from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.deletions import Deletion
 from leaveout.formula.draws import Generators
 from leaveout.formula.nodes import WEIGHTS
+from leaveout.formula.partition import totals_within
 from leaveout.formula.selections import Selection, Sums, Terms
 from leaveout.formula.statistic import FormulaStatistic, Statistic
 from leaveout.resampling.binding import Bound
@@ -105,10 +106,5 @@ class _DomainDeletion(Deletion):
         return self._of_units.sums(terms.kept(type(self), lambda: self._by_unit(terms)))
 
     def _by_unit(self, terms: Terms) -> Terms:
-        domains, width = len(self._units), self._of_units.n + 1
-        cells = (self._units + width * np.arange(domains)[:, None]).ravel()
-        totals: dict[int, Any] = {}
-        for values in terms.values:
-            if id(values) not in totals:  # one array may be several terms
-                totals[id(values)] = np.bincount(cells, values.ravel(), domains * width).reshape(domains, width)[:, :-1]
-        return Terms([totals[id(values)] for values in terms.values])
+        with_spare_unit = (totals_within(values, self._units, self._of_units.n + 1) for values in terms.values)
+        return Terms([totals[:, :-1] for totals in with_spare_unit])

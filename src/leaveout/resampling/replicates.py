@@ -6,13 +6,12 @@ components comes from the replicates that line up, so it is 0 for independent gr
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.formula.arrays import Array, Indices, Mask, lazy
 from leaveout.resampling.analyses import Analyses, GroupResult, Member, joined, joint_df_step
 from leaveout.resampling.bootstrap import Bootstrap, pairwise_covariance
 from leaveout.resampling.designs import Design, rows_left_out
@@ -161,15 +160,15 @@ class Components:
         self._analyses = analyses
         self._results = [result for its_results in results for result in its_results]
 
-    @cached_property
+    @lazy
     def has_estimate(self) -> Mask:
         return ~np.isnan(joined(self._results, "estimate"))
 
-    @cached_property
+    @lazy
     def has_se(self) -> Mask:
         return ~np.isnan(joined(self._results, "se"))
 
-    @cached_property
+    @lazy
     def _starts(self) -> list[int]:
         return [0, *accumulate(len(result.names) for result in self._results)]
 

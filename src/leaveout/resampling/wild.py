@@ -179,7 +179,7 @@ class _Scores:
         e /= spread or 1.0
 
         # What the fit to a resample takes from each cluster's score: through the columns, and through the effects.
-        of_e, of_a = (np.concatenate([units.totals(line[None] * part) for line in vectors]).T for part in (e, a))
+        of_e, of_a = (np.array([units.totals(line * part) for line in vectors]).T for part in (e, a))
         self._fitted = [[_product(of_e, of_a)], [_product(of_a, of_a)]]
         if effects and not effects.is_nested_in(units.numbers):
             cells = Cells(effects, units.numbers)

@@ -14,8 +14,7 @@ import numpy as np
 
 from leaveout.formula.arrays import Array, Indices, Mask
 from leaveout.formula.nodes import FormulaError, Model
-from leaveout.formula.partition import Partition
-from leaveout.formula.regression.products import rows_by_size
+from leaveout.formula.partition import Partition, totals_within
 from leaveout.formula.regression.terms import MAX_CELLS, MAX_COEFFICIENTS
 
 _WHOLE = 1e-12
@@ -50,12 +49,6 @@ def is_constant_within(values: Array | Indices, groups: Indices) -> bool:
     return bool((one_of_each[groups] == values).all())
 
 
-def _totals(values: Array, groups: Indices, count: int) -> Array:
-    """The sums of (…, row) values within each of `count` groups."""
-    sums = [np.bincount(groups, line, count) for line in values.reshape(-1, len(groups))]
-    return np.reshape(sums, (*values.shape[:-1], count))
-
-
 def ratio_or_zero(numerator: Array | float, denominator: Array) -> Array:
     """A ratio that is 0 where its denominator is, as for the mean of a level that has no weight."""
     return np.asarray(numerator / np.where(denominator == 0, np.inf, denominator))
@@ -71,7 +64,7 @@ class Effects:
 
     def totals(self, values: Array) -> Array:
         """The sums of (…, row) values within each level."""
-        return _totals(values, self.levels, len(self.level_weights))
+        return totals_within(values, self.levels, len(self.level_weights))
 
     def sweep(self, vectors: Array) -> Array:
         """Take each level's weighted mean from (vector, row) values, in place. Return the lengths of what was taken."""
@@ -159,7 +152,7 @@ class Cells:
 
     def totals(self, values: Array) -> Array:
         """The sums of any (…, row) values within each cell."""
-        return _totals(values, self._numbers, len(self.units))
+        return totals_within(values, self._numbers, len(self.units))
 
     def _sums(self, vectors: Array) -> Array:
         return self.totals(vectors * self._roots) * self._is_part
@@ -194,8 +187,7 @@ class BetweenLevels:
     def __init__(self, effects: Effects, vectors: Array, units: Indices) -> None:
         cells = Cells(effects, units)
         terms = cells.totals(np.vstack([effects.weights, vectors * effects.weights])).T
-        levels = Partition(cells.levels)
-        self._by_size = [(cells.units[its], terms[its]) for _, its in rows_by_size(levels, np.arange(len(levels)))]
+        self._by_size = [(cells.units[its], terms[its]) for _, its in Partition(cells.levels).by_size()]
         """For the levels with each number of cells: (level, cell) units, and (level, cell, term) Σw and Σwz."""
 
     def __call__(self, multipliers: Array) -> Array:

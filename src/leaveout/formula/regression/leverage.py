@@ -18,7 +18,6 @@ import numpy as np
 from leaveout.formula.arrays import CHUNK, Array, Indices, chunks
 from leaveout.formula.partition import Partition
 from leaveout.formula.regression.effects import Cells, Effects
-from leaveout.formula.regression.products import rows_by_size
 
 _LOST = 1e-12
 """Where 1 − h is under this, only the cluster identifies that direction. A coefficient with an se has no part in it."""
@@ -108,7 +107,7 @@ def _orthogonal_rows(vectors: Array, units: Partition | None, cost: int) -> Iter
     if units is None:
         yield from ((rows, vectors[:, None, rows]) for rows in chunks(n, cost, budget))
         return
-    for alike, members in rows_by_size(units, np.arange(len(units))):
+    for alike, members in units.by_size():
         size = members.shape[1]
         for part in chunks(len(alike), max(size * p, min(size, p) * cost), budget):
             z = vectors[:, members[part]].transpose(1, 2, 0)

@@ -37,18 +37,10 @@ class CrossProducts:
         return matrices
 
 
-def rows_by_size(groups: Partition, chosen: Indices) -> Iterator[tuple[Indices, Indices]]:
-    """Yield the places in `chosen` of the groups of each size, and their rows as (group, row)."""
-    sizes = groups.sizes[chosen]
-    for size in np.unique(sizes).tolist():
-        (places,) = np.nonzero(sizes == size)
-        yield places, groups.members[groups.starts[chosen[places], None] + np.arange(size)]
-
-
 def products_within(vectors: Array, groups: Partition, chosen: Indices) -> Iterator[tuple[Indices, Array]]:
     """Yield some places in `chosen`, and Σ zzᵀ over the rows z of each of those groups."""
     p = len(vectors)
-    for places, rows in rows_by_size(groups, chosen):
+    for places, rows in groups.by_size(chosen):
         for part in chunks(len(places), p * max(p, rows.shape[1]), 4 * CHUNK):
             z = vectors.take(rows[part], axis=1).swapaxes(0, 1)
             yield places[part], z @ z.mT
