@@ -104,7 +104,8 @@ def cross_approximation(
 
 def _largest(values: Array) -> tuple[int, float]:
     """The position and size of the largest magnitude, or of a NaN."""
-    position = max(sorted([int(values.argmin()), int(values.argmax())]), key=lambda end: abs(values[end]))
+    ends = sorted([int(values.argmin()), int(values.argmax())])  # `abs` would copy all the values
+    position = max(ends, key=lambda end: abs(values[end]))
     return position, float(abs(values[position]))
 
 

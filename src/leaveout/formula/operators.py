@@ -49,9 +49,9 @@ class Varied:
     def finite_change(self) -> Array:
         """The change, which is NaN where the value is not finite."""
         is_finite = np.isfinite(self.value)
-        return (
-            self.change if np.count_nonzero(is_finite) == is_finite.size else np.where(is_finite, self.change, np.nan)
-        )
+        if np.count_nonzero(is_finite) == is_finite.size:
+            return self.change
+        return np.where(is_finite, self.change, np.nan)
 
 
 @dataclass(frozen=True)

@@ -330,10 +330,10 @@ class FormulaStatistic(Statistic):
             by_data_set = [
                 functional.on(selection.of(index)) for index, functional in enumerate(self.functionals(node))
             ]
-        values, changes = (
-            np.stack(each) if len(each) > 1 else each[0][None] for each in zip(*by_data_set, strict=True)
-        )
-        return values, changes
+        values, changes = zip(*by_data_set, strict=True)
+        if len(values) == 1:  # a large data set's are not copied
+            return values[0][None], changes[0][None]
+        return np.stack(values), np.stack(changes)
 
     def _on_distinct_rows(self, node: Reduce, rows: Indices, copies: Array, selection: Selection) -> ValuesAndChanges:
         """The values and changes of one data set's functional, built on only the distinct rows that stand for all."""

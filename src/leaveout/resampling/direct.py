@@ -83,8 +83,7 @@ class KindDraws(DirectDraws):
         self.kinds = kinds
         self.counts = counts
         self.count = len(counts)
-        self.n = len(kinds.numbers)
-        self.size = self.n
+        self.n = self.size = len(kinds.numbers)
 
     @lazy
     def distinct(self) -> tuple[Indices, Array, Selection]:
@@ -200,8 +199,7 @@ class OrderDraws(DirectDraws):
         self.wanted = wanted
         self.uniforms = uniforms
         self.count = len(uniforms)
-        self.n = len(wanted.column)
-        self.size = self.n
+        self.n = self.size = len(wanted.column)
 
     def _positions(self, uniforms: Array) -> Indices:
         return np.minimum((uniforms * self.n).astype(np.intp), self.n - 1)

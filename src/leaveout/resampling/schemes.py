@@ -32,6 +32,8 @@ class Scheme:
     """Whether data sets can be resampled in one batch. They cannot where their units differ."""
     is_weighted = False
     """Whether rows have weights, which it may rescale."""
+    rescales_draws = False
+    """Whether its resamples vary as much as the sample would. Plain ones of n units have (n − 1)/n of that."""
     cluster_columns: Sequence[Any] = ()
     """The labels of the clusters that it draws."""
     keeps_order = False
@@ -42,11 +44,6 @@ class Scheme:
     @property
     def is_textbook(self) -> bool:
         """Whether it names the textbook's jackknife, which treats every statistic alike."""
-        return False
-
-    @property
-    def rescales_draws(self) -> bool:
-        """Whether its resamples vary as much as the sample would. Plain ones of n units have (n − 1)/n of that."""
         return False
 
     @property

@@ -112,6 +112,7 @@ class Stratified(Scheme):
 
     takes_batches = False
     is_weighted = True
+    rescales_draws = True
 
     def __init__(
         self,
@@ -131,7 +132,6 @@ class Stratified(Scheme):
         stratum_of_unit[units.numbers] = strata.numbers
         self._units_by_stratum = Partition(stratum_of_unit)
         self.unit_counts = self._units_by_stratum.sizes
-        self._rescales_draws = True
         self._row_count = len(units.numbers)
         self.fractions: Array = np.zeros(len(self._labels))
         if populations is not None:
@@ -154,10 +154,6 @@ class Stratified(Scheme):
             strata=Partition((np.cumsum(self.unit_counts > 1) - 1)[left_out_strata]),
             unit_strata=self._units_by_stratum,
         )
-
-    @property
-    def rescales_draws(self) -> bool:
-        return self._rescales_draws
 
     @property
     def replicate_labels(self) -> list[Any]:
@@ -293,7 +289,7 @@ class Stratified(Scheme):
             problem = "A studentized interval needs a jackknife of each resample, and {weights} or {fpc} allow none."
             raise LibraryError(Notice(problem, "Use {other}.", other=Mention("method=", "expanded_bca")))
         plain = copy.copy(self)
-        plain._rescales_draws = False
+        plain.rescales_draws = False
         return plain
 
     def for_resample(self, resamples: Selection, index: int) -> Scheme:
