@@ -7,6 +7,7 @@ import numpy as np
 
 from leaveout.errors import Mention, Notice, listed, suggest
 from leaveout.formula.arrays import Array
+from leaveout.formula.nodes import Node
 from leaveout.reporting.from_table.table import GroupedTable, StudyRows, Table, sole_null_value, source_of
 from leaveout.reporting.summaries.binding import compared_with_text
 from leaveout.reporting.summaries.catalogue import (
@@ -22,6 +23,7 @@ from leaveout.reporting.summaries.catalogue import (
     with_usual_names,
 )
 from leaveout.reporting.summaries.outputs import resembled
+from leaveout.resampling.formulas import merged_ids
 
 OUTPUTS = (*OUTPUT_COLUMNS, *R_NAMES.values())
 
@@ -63,6 +65,21 @@ class TableColumns:
         """The table's column for each name that has one."""
         for name in OUTPUTS:  # they tell a method that lacks a column from one that always fails
             self._add_if_numeric(name)
+        for formula in formulas:
+            self._refuse_merged_ids(formula.tree([]))
+
+    def _refuse_merged_ids(self, formula: Node) -> None:
+        """Refuse == and != on ids of 17 digits or more, where some that differ have become one float."""
+
+        def exact(name: str) -> Array:
+            labels = self._table.labels(self.sources[self._own(name)])
+            return np.array(labels.names, dtype=object)[labels.codes]
+
+        compared = {name: self._own(name) for test in formula.contents.equalities for name in test.contents.names}
+        floats = {name: self[own] for name, own in compared.items() if own in self.sources and own not in self._texts}
+        for name in merged_ids(formula, floats, exact):
+            problem = "{name!r} has too many digits to be compared as numbers."
+            raise self._table.error(Notice(problem, "Compare it as text, with a label in quotes.", name=name))
 
     def _add_study(self, study: StudyRows) -> list[str]:
         """Add a study's constants and null values, as columns if they vary. Return the columns that it stored."""
