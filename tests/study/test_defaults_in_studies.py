@@ -99,6 +99,7 @@ def test_a_batch_of_replicates_gets_the_library_s_default_numbers(tmp_path, data
     ("keys", "options"),
     [
         ("scheme: Clusters(firm)", {"scheme": lo.Clusters("firm")}),
+        ("scheme: Clusters(column=firm)", {"scheme": lo.Clusters("firm")}),
         ("scheme: 'Clusters([firm, year], nested=True)'", {"scheme": lo.Clusters(["firm", "year"], nested=True)}),
         ("scheme: Strata(year), weights: w", {"scheme": lo.Strata("year"), "weights": "w"}),
     ],

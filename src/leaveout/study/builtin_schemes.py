@@ -47,6 +47,8 @@ def read_scheme(text: str, known: Mapping[str, float]) -> Scheme | InColumns:
     if call.name not in _KINDS:
         raise ValueError(f"there is no scheme {call.name!r}. {suggest(call.name, list(_KINDS))}")
     kind = _KINDS[call.name]
+    if kind is Clusters and "column" in call.keywords and "labels" not in call.keywords:  # the manual's word for it
+        call.keywords["labels"] = call.keywords.pop("column")
     signature = inspect.signature(kind)
     try:
         texts = signature.bind(*call.arguments, **call.keywords).arguments
