@@ -7,7 +7,9 @@ from ruamel.yaml import YAML
 from studies import ROOT, command, plan_study, run_study, write_study
 
 import leaveout as lo
+from leaveout.errors import InputError
 from leaveout.runner.check import MOST_SCENARIOS, try_study
+from leaveout.runner.studies import find_study
 
 STUDY = """
 replicates: 150
@@ -103,6 +105,12 @@ def test_replay_gives_the_stored_replicate_to_the_bit(tmp_path):
 def test_a_bad_argument_exits_2_with_one_message(tmp_path, arguments, message):
     write_study(tmp_path, STUDY, CODE)
     assert re.fullmatch(f"Error: .*{message}.*\n", command(tmp_path, *arguments, code=2).stderr)
+
+
+def test_a_folder_of_results_is_not_taken_for_a_study(tmp_path):
+    (tmp_path / "provenance.json").write_text("{}")
+    with pytest.raises(InputError, match=f"is a folder of results.*{tmp_path.name}.yaml"):
+        find_study(str(tmp_path))
 
 
 def test_replay_shows_the_methods_although_the_truth_fails(tmp_path):

@@ -103,7 +103,7 @@ def write_summary(study: LoadedStudy, results: Results, path: Path) -> None:
     for block, summary, by_label in all_results:
         if keyed.get(summary.name) and summary.name in by_label and np.isnan(by_label[summary.name].value):
             by_label = dict.fromkeys(keyed[summary.name], by_label[summary.name])  # a cell with no value has no keys
-        rows += [[*block.labels.values(), label, *result.row] for label, result in by_label.items()]
+        rows += [[*block.labels.values(), label, *result] for label, result in by_label.items()]
     if resamples:
         write_text(Layout(path.parent).resamples, json.dumps(resamples) + "\n")
     else:

@@ -51,17 +51,12 @@ _ARITHMETIC = ("+", "-", "*", "/", "negative")
 
 
 class Summarised(NamedTuple):
-    """A summary's value and MCSE, and how many replicates it used and had to leave out."""
+    """A summary's value and MCSE, and how many replicates it used and had to leave out: the last `RESULT_COLUMNS`."""
 
     value: float
     mcse: float
     n_used: int
     n_failed: int
-
-    @property
-    def row(self) -> tuple[float, float, int, int]:
-        """The values of the `RESULT_COLUMNS` that follow the summary's name."""
-        return self.value, self.mcse, self.n_used, self.n_failed
 
 
 @dataclass(frozen=True)
