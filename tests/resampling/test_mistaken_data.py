@@ -134,7 +134,9 @@ def test_combinations_of_labels_that_would_be_spelled_alike_stay_apart():
     assert result.cov == pytest.approx(expected.cov)
 
 
-@pytest.mark.parametrize("convert", [lambda frame: frame, pl.DataFrame.to_arrow])
+@pytest.mark.parametrize(
+    "convert", [pl.DataFrame, pl.DataFrame.to_arrow, pl.DataFrame.to_dict, lambda frame: dict(frame.to_pandas())]
+)
 def test_an_enum_s_order_sets_the_reference_level_and_the_order_of_groups(convert):
     levels = ["placebo", "low", "high"]
     arms = pl.Series(["high", "placebo", "low"] * 10, dtype=pl.Enum(levels))
@@ -143,6 +145,13 @@ def test_an_enum_s_order_sets_the_reference_level_and_the_order_of_groups(conver
     assert lo.jackknife(data, "ols(y ~ arm)").estimate == pytest.approx([placebo, low - placebo, high - placebo])
     assert lo.jackknife(data, "ols(y ~ arm)", by="half").estimate[0] == pytest.approx(X[1:15:3].mean())
     assert lo.jackknife(data, "mean(y)", by="arm").estimate == pytest.approx([placebo, low, high])
+
+
+def test_a_categorical_of_numbers_in_a_dict_is_categories_to_a_model_and_an_array_to_a_function():
+    data = {"y": X, "dose": pd.Categorical([1, 2, 5] * 10, [5, 1, 2])}
+    one, two, five = X.reshape(10, 3).mean(axis=0)
+    assert lo.jackknife(data, "ols(y ~ dose)").estimate == pytest.approx([five, one - five, two - five])
+    assert lo.jackknife(data, lambda rows: (2 * rows["dose"]).mean()).se == pytest.approx(stats.sem([2, 4, 10] * 10))
 
 
 def test_numpy_s_strings_of_any_length_are_text():

@@ -164,6 +164,13 @@ class LongTexts:
         return np.from_dlpack(numbers).astype(np.intp), encoded.dictionary
 
 
+def as_categorical(column: Any) -> Any:
+    """A column as a pandas `Categorical` if it declares its categories and their order, or else None."""
+    column = column.to_pandas() if _ORDERED_TEXT.match(_type_name(column)) else column
+    is_categorical = _package(column.__class__) == "pandas" and hasattr(getattr(column, "dtype", None), "categories")
+    return getattr(column, "array", column) if is_categorical else None
+
+
 def as_column(values: Any) -> Any:
     """A column as an array, or as `LongTexts`."""
     if len(values) >= _MANY_ROWS and _TEXT.match(_type_name(values)):
@@ -224,13 +231,11 @@ def labels_in(table: Any) -> list[Any]:
 
 
 def column_in(table: Any, position: int, label: Any) -> Any:
-    """One column of a table: a pandas Series, an array or `LongTexts`."""
+    """One column of a table: a pandas Series, a categorical, an array or `LongTexts`."""
     if is_pandas(table):
         return table[label] if table.columns.is_unique and isinstance(label, str) else table.iloc[:, position]
     column = table.column(position) if _is_arrow(table) else table.to_series(position)
-    if _ORDERED_TEXT.match(_type_name(column)):  # a categorical keeps the order, which sets a model's reference level
-        return column.to_pandas()
-    return as_column(column)
+    return as_column(column) if (categorical := as_categorical(column)) is None else categorical
 
 
 def columns_of(data: Any) -> list[tuple[str, Any]]:
@@ -325,7 +330,7 @@ def with_wide_numbers(data: Any) -> Any:
     if isinstance(data, np.ndarray):
         return widened(data)
     if isinstance(data, dict):
-        return {name: widened(column) for name, column in data.items()}
+        return {name: widened(np.asarray(column)) for name, column in data.items()}
     if is_pandas(data):
         return _pandas_with_wide_numbers(data)
     return _polars_with_wide_numbers(data) if _is_polars(data) else _arrow_with_wide_numbers(data)

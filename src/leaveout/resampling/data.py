@@ -19,6 +19,7 @@ from leaveout.formula.arrays import Array, Indices, Mask, lazy
 from leaveout.resampling.containers import (
     LongTexts,
     as_array,
+    as_categorical,
     column_in,
     columns_of,
     copy_of,
@@ -151,7 +152,8 @@ def _as_sample(data: Any, label: str, field: str | None = None) -> Sample:
     return Sample(data, label, name=field or (None if is_frame(data) else getattr(data, "name", None)))
 
 
-def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]]:
+def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, Any]:
+    """Columns of one length, as arrays. A categorical stays one, since a model reads its order."""
     arrays = {name: _checked_array(column, f"{label}[{name!r}]") for name, column in columns.items()}
     lengths = sorted({len(array) for array in arrays.values()})
     if len(lengths) != 1:
@@ -159,7 +161,8 @@ def _as_arrays(columns: Mapping[Any, Any], label: str) -> dict[Any, NDArray[Any]
             f"{label} needs columns of one length, not {listed(lengths) or 'none'}. "
             "Give independent samples as a tuple."
         )
-    return arrays
+    categoricals = {name: as_categorical(column) for name, column in columns.items()}
+    return arrays | {name: column for name, column in categoricals.items() if column is not None}
 
 
 _NUMBER = int | float | np.number | None
