@@ -183,6 +183,13 @@ def test_feather_from_pandas_and_polars_keeps_its_categories(tmp_path):
         assert table.numbers("dose").tolist() == [0.5, 5, 50]
 
 
+@pytest.mark.filterwarnings("ignore:.*Feather")
+def test_the_first_version_of_feather_is_refused_by_name(tmp_path):
+    pd.DataFrame({"x": [1.0, 2.0]}).to_feather(tmp_path / "a", version=1)
+    with pytest.raises(InputError, match="Feather file of version 1"):
+        read_table(tmp_path / "a")
+
+
 def test_feather_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
     pd.DataFrame({"x": np.zeros(10**5)}).to_feather(tmp_path / "a")
     monkeypatch.setattr(source, "MAX_BYTES", 10**5)

@@ -64,6 +64,7 @@ _OTHERS = {
     "a worksheet of Excel 4 or older": rb"\x09[\x00\x02\x04][\x04\x06]\x00",
     "a SAS file": rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*",
     "a workspace from R's save()": rb"RD[XAB][23]\r?\n",
+    "a Feather file of version 1": rb"FEA1\x00",
     "a database": rb"SQLite format 3",
     "packed in a way": rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|\x1f\x8b",
     "a tar archive": rb"(?s:.{257})ustar[\x00 ]",
