@@ -12,6 +12,8 @@ from cli import test_data_commands
 from cli.test_data_commands import GROUPS
 from scipy import stats
 
+import leaveout as lo
+
 figures = test_data_commands.figures
 
 REPLICATES = "method,rep,estimate,se\na,1,0.4,0.1\na,2,0.6,0.2\nb,1,0.5,0.1\nb,2,0.7,0.1\n"
@@ -262,3 +264,13 @@ def test_a_row_without_a_replicate_cannot_be_paired_but_can_be_dropped(run):
 def test_the_plot_shows_the_numbers_that_are_printed(run, figures, replicates):
     result = summarised(run, replicates, "coverage", flags="--truth 0.5 --estimate b --plot a.png")
     assert [list(line.get_xdata()) for line in figures[0].axes[0].lines[-2:]] == [result.floats("value"), [0.95, 0.95]]
+
+
+def test_long_ids_are_compared_only_as_text(run):
+    frame = pd.DataFrame({"id": 2**60 + np.arange(6) % 2, "estimate": [1.0, 20, 2, 30, 6, 70]})
+    as_number, as_text = (f"mean(estimate, where=id == {label})" for label in (2**60, f'"{2**60}"'))
+    assert "too many digits" in run("summarise", "-", "--summary", f"own={as_number}", given=frame).err
+    assert run("summarise", "-", "--summary", f"own={as_text}", given=frame).floats("value") == pytest.approx([3])
+    with pytest.raises(ValueError, match="too many digits"):
+        lo.summarise(frame, {"own": as_number})
+    assert lo.summarise(frame.astype({"id": str}), {"own": as_text})["value"].tolist() == pytest.approx([3])
