@@ -235,7 +235,7 @@ def test_details_that_look_like_data_are_skipped_only_when_the_names_are_known(r
         read(content).numbers("Ann")
 
 
-def test_a_quoted_cell_is_never_a_comment(read):
+def test_a_quoted_cell_does_not_start_a_comment(read):
     table = read('room,x\n1,5\n"# 2",6\n3,7\n4,8\n')
     assert (table.texts("room"), table.notes) == (["1", "# 2", "3", "4"], [])
 

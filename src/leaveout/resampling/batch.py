@@ -137,9 +137,10 @@ def _alone(position: int, bind: Callable[[int], Bound]) -> tuple[Sequence[int], 
 
 
 def _stacks(method: Method[Core], alike: Alike, first: Bound, start: int) -> Iterator[tuple[Indices, FormulaStatistic]]:
-    """Yield batches of the plain data sets from `start` on, as indices and a statistic of `first`'s formulas.
+    """Yield batches of the data sets from `start` on, as indices and a statistic of `first`'s formulas.
 
-    There are none if they are large, or if the statistic or the scheme of `first` suits only its own data set.
+    One with a gap, an infinity or a long id is in none, since `bind` must check it. There are no batches if the data
+    sets are large, or if the statistic or the scheme of `first` suits only its own data set.
     """
     statistic = first.statistic
     if not (isinstance(statistic, FormulaStatistic) and first.scheme.takes_batches) or statistic.has_model.any():
@@ -153,7 +154,7 @@ def _stacks(method: Method[Core], alike: Alike, first: Bound, start: int) -> Ite
         if column is None:
             return
         columns[name] = column
-        is_wanted &= (np.abs(column) < LEAST_LONG).all(axis=-1)  # `bind` must see a gap, an infinity or a long id
+        is_wanted &= (np.abs(column) < LEAST_LONG).all(axis=-1)
     members = np.flatnonzero(is_wanted)
     batch_size = 1 if method.simultaneous else method.batch_size(sum(statistic.sizes), first.scheme)
     for part in chunks(len(members), 1, batch_size):
