@@ -1,11 +1,8 @@
 """The keys of a table and of a figure. The descriptions go into the JSON Schema, for editors to show."""
 
-import ast
-import inspect
-from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, GetJsonSchemaHandler
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from leaveout.reporting.labels import as_text, with_latex
 
@@ -16,39 +13,19 @@ def _listed(value: Any) -> Any:
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Digits = Annotated[int, Field(ge=0, le=8)]
-Names = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
+_ONE_OR_MORE = BeforeValidator(_listed, json_schema_input_type=str | list[str])
+Names = Annotated[list[str], _ONE_OR_MORE]
 LabelList = Annotated[list[str], Field(min_length=1), BeforeValidator(_listed, json_schema_input_type=Any)]
-AxisNames = Annotated[list[Literal["x", "y"]], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
-FigureFormats = Annotated[
-    list[Literal["pdf", "png", "svg", "eps", "tiff", "tex"]],
-    BeforeValidator(_listed, json_schema_input_type=str | list[str]),
-]
-TableFormats = Annotated[
-    list[Literal["tex", "md", "csv", "docx"]], BeforeValidator(_listed, json_schema_input_type=str | list[str])
-]
+AxisNames = Annotated[list[Literal["x", "y"]], _ONE_OR_MORE]
+FigureFormats = Annotated[list[Literal["pdf", "png", "svg", "eps", "tiff", "tex"]], _ONE_OR_MORE]
+TableFormats = Annotated[list[Literal["tex", "md", "csv", "docx"]], _ONE_OR_MORE]
 USUAL_DPI = 200
 _PRINT_DPI = 300
 Best = Literal["min", "max"] | Number
 
 
 class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
-
-    @classmethod
-    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
-        """Describe each key by the docstring under it.
-
-        pydantic's `use_attribute_docstrings` would read the source at every import, which takes 25 ms.
-        """
-        schema = handler.resolve_ref_schema(handler(core_schema))
-        for model in reversed(cls.__mro__[: cls.__mro__.index(Keys)]):
-            (definition,) = ast.parse(inspect.getsource(model)).body
-            for pair in pairwise(ast.iter_child_nodes(definition)):
-                match pair:
-                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
-                        key = cls.model_fields[name].alias or name
-                        schema["properties"][key]["description"] = inspect.cleandoc(text)
-        return schema
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, use_attribute_docstrings=True, defer_build=True)
 
 
 class Label(Keys):
