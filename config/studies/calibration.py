@@ -206,6 +206,10 @@ def share_above_mean(x: np.ndarray, axis: int = -1) -> Any:
     return np.mean(x > x.mean(axis=axis, keepdims=True), axis=axis)
 
 
+def share_above_median(x: np.ndarray, axis: int = -1) -> Any:
+    return np.mean(x > np.median(x, axis=axis, keepdims=True), axis=axis)
+
+
 def weighted_median(data: Columns) -> float:
     return np.quantile(data["y"], 0.5, weights=data["w"], method="inverted_cdf")
 
@@ -302,6 +306,8 @@ NORMAL = stats.norm()
 WIDE = stats.norm(0, 3)
 SKEWED = stats.expon()
 COUNTS = stats.poisson(4)
+# The median of the ratings is 4, but that of a small sample is often 3.
+RATINGS = stats.rv_discrete(values=([1, 2, 3, 4, 5], [0.05, 0.15, 0.27, 0.33, 0.2])).freeze()
 BY_G = lo.Clusters("g")
 TWO_WAYS = lo.TwoWay("firm", "year")
 IN_PAIRS = lo.Strata("stratum")
@@ -339,6 +345,9 @@ DESIGNS = {
         plain_jackknife(lambda data: np.median(data["y"]), "g"),
     ),
     "Share of 100 rows above their mean": by_jackknife(rows(NORMAL, 100), "mean(x > mean(x))", share_above_mean, 0.5),
+    "Share of 30 ratings above their median": by_jackknife(
+        rows(RATINGS, 30), "mean(x > median(x))", share_above_median, 0.2
+    ),
     "Mean of 200 rows, from 50 subsets of 5": Design(
         rows(NORMAL, 200),
         jackknife("mean", scheme=FEW_SUBSETS),
@@ -422,6 +431,7 @@ DESIGNS = {
         rows(stats.lognorm(1), 10), "mean", np.mean, np.exp(0.5)
     ),
     "Jackknife of a function's median over its sd": by_jackknife(rows(NORMAL, 100), lambda x: np.median(x) / x.std()),
+    "Jackknife of a function's share of ratings": by_jackknife(rows(RATINGS, 30), share_above_median, truth=0.2),
     "Jackknife in blocks that are too short": by_blocks(jackknife, 200, 0.8, 5),
     "Automatic blocks, short series": by_blocks(jackknife, 200, 0.3, None),
     "Automatic blocks, short series, long memory": by_blocks(jackknife, 200, 0.8, None),

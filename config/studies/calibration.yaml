@@ -19,6 +19,7 @@ cases:  # calibration.py has each design's data and calls
   - {kind: jackknife, in_scipy: no, design: "Weighted median of 100 rows"}
   - {kind: jackknife, in_scipy: no, design: "Median of 50 clusters of two"}
   - {kind: jackknife, in_scipy: yes, design: "Share of 100 rows above their mean"}
+  - {kind: jackknife, in_scipy: yes, design: "Share of 30 ratings above their median"}
   - {kind: jackknife, in_scipy: no, design: "Mean of 200 rows, from 50 subsets of 5"}
   - {kind: jackknife, in_scipy: no, design: "Coefficient, 2 of 20 clusters treated"}
   - {kind: jackknife, in_scipy: no, design: "Coefficient, 4 of 50 clusters treated"}
@@ -61,6 +62,7 @@ cases:  # calibration.py has each design's data and calls
   - {kind: limit, in_scipy: yes, design: "Bootstrap of the sd of 20 exponential rows"}
   - {kind: limit, in_scipy: yes, design: "Bootstrap of the mean of 10 lognormal rows"}
   - {kind: limit, in_scipy: no, design: "Jackknife of a function's median over its sd"}
+  - {kind: limit, in_scipy: no, design: "Jackknife of a function's share of ratings"}
   - {kind: limit, in_scipy: no, design: "Jackknife in blocks that are too short"}
   - {kind: limit, in_scipy: no, design: "Automatic blocks, short series"}
   - {kind: limit, in_scipy: no, design: "Automatic blocks, short series, long memory"}

@@ -7,6 +7,7 @@ from scipy import stats
 import leaveout as lo
 from leaveout.formula.parse import parse
 from leaveout.formula.statistic import FormulaStatistic
+from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
 
@@ -44,7 +45,7 @@ def test_the_se_settles_at_that_of_the_influence_function(formula, population, v
 
 def test_the_slope_is_taken_over_a_window_of_the_threshold():
     x = np.random.default_rng(2).gamma(2, size=50)
-    reach = 1.96 * stats.sem(x)
+    reach = 2 * stats.sem(x)
     slope = (np.mean(x > x.mean() + reach) - np.mean(x > x.mean() - reach)) / (2 * reach)
     assert lo.jackknife(x, "mean(x > mean(x))").se == pytest.approx(stats.sem((x > x.mean()) + slope * x))
 
@@ -91,9 +92,44 @@ def test_there_is_no_se_of_se():
         assert np.isnan(lo.jackknife(np.arange(30.0) ** 2, "mean(x > mean(x))").se_of_se)
 
 
-def test_among_ties_the_slope_is_that_of_the_side_with_a_step():
+def test_among_ties_the_se_is_the_largest_step_beyond_the_slope():
     x = np.repeat([0, 1, 2, 3], [9, 10, 10, 3])
-    reach = 1.96 * stats.sem(x)
-    assert x.mean() - reach < 1 < x.mean() < x.mean() + reach < 2
-    slope = -np.mean(x == 1) / reach
-    assert lo.jackknife(x, "mean(x > mean(x))").se == pytest.approx(stats.sem((x > x.mean()) + slope * x))
+    reach = 2 * stats.sem(x)
+    assert 0 < x.mean() - reach < 1 < x.mean() < x.mean() + 2 * reach < 2
+    step = np.mean(x == 1)  # of which the slope of that one side has an eighth
+    result = lo.jackknife({"x": x}, ["mean(x > mean(x))", "mean(x)"])
+    assert list(result.se) == pytest.approx([7 / 8 * step, stats.sem(x)])
+    assert np.diag(result.cov) == pytest.approx(np.square(result.se))
+
+
+@pytest.mark.parametrize("n", [20, 30, 300])
+@pytest.mark.parametrize(
+    ("formula", "chances", "truth"),
+    [
+        ("mean(x > median(x))", [0.05, 0.15, 0.27, 0.33, 0.2], 0.2),
+        ("mean(x == median(x))", [0.05, 0.15, 0.27, 0.33, 0.2], 0.33),
+        ("mean(x > mean(x))", [0.1, 0.2, 0.4, 0.2, 0.1], 0.3),
+        ("mean(x > round(mean(x)))", [0.05, 0.15, 0.27, 0.33, 0.2], 0.53),
+        ("mean(x, where=x > mean(x))", [0.05, 0.08, 0.15, 0.3, 0.42], 3.3 / 0.72),
+        ("mean(x > median(x))", [0.55, 0.45], 0.45),
+    ],
+)
+def test_the_interval_holds_among_ties(formula, chances, truth, n):
+    x = 1.0 + np.random.default_rng(8).choice(len(chances), size=(1000, n), p=chances)
+    jackknife = jackknives(formula, x)
+    low, high = DefaultInterval(jackknife, None).ends(0.025)
+    is_given = jackknife.se > 0
+    assert is_given.mean() > 0.5  # no row equals a median of 3.5, and such a share of 0 has no interval
+    assert ((low <= truth) & (truth <= high))[is_given].mean() >= 0.93
+
+
+def test_a_threshold_of_few_clusters_limits_the_df():
+    data = {"x": np.random.default_rng(9).normal(size=180), "g": np.arange(180) // 6}
+    result = lo.jackknife(data, ["mean(x > mean(x, where=g < 3))", "mean(x > mean(x))"], scheme=lo.Clusters("g"))
+    assert list(result.df) == [2, 29]
+
+
+def test_a_threshold_of_two_samples_moves_in_both_at_once():
+    x, y = np.random.default_rng(10).normal(size=(2, N))
+    result = lo.jackknife((x, y), "mean(x > median(x)) - mean(y > median(x))")
+    assert result.se == pytest.approx(np.sqrt(2 / 4 / N), rel=0.1)

@@ -26,7 +26,7 @@ def test_every_default_holds_as_the_manual_says(tmp_path):
 
     intervals = defaults.query("kind in ['jackknife', 'bootstrap'] and summary == 'coverage'")
     least = np.where(intervals.index == "Mean of 5 clusters", 0.90, 0.92)
-    assert len(intervals) == 41
+    assert len(intervals) == 42
     assert list(intervals.index[~(intervals.value >= least)]) == []
     assert (intervals.n_used >= 0.99 * 2000).all()
     assert list(defaults.query("kind == 'wild' and summary == 'coverage'").value >= 0.93) == [True] * 4

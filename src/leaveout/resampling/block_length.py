@@ -31,8 +31,7 @@ def _series_of(statistic: Statistic) -> Iterator[Array]:
     Those are each component's pseudo-values, but for their scale. Where they are costly or undefined, the columns and
     their squares stand in for them.
     """
-    is_quick = not statistic.is_recomputed and not any("trimmed_mean" in names for names in statistic.reducers)
-    if is_quick or sum(statistic.sizes) <= _MOST_RECOMPUTED:
+    if not statistic.is_recomputed or sum(statistic.sizes) <= _MOST_RECOMPUTED:
         jackknife = Jackknife(statistic, Scheme())
         all_changes = [changes for replicates in jackknife.replicates for changes in replicates.changes[:, 0]]
         usable = [changes for changes in all_changes if np.isfinite(changes).all() and np.ptp(changes) > 0]

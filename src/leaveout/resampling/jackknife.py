@@ -21,7 +21,7 @@ from leaveout.resampling.degrees_of_freedom import SampleDegrees, welch_df
 from leaveout.resampling.designs import Design, rows_left_out
 from leaveout.resampling.quantiles import Quantile, with_linear_quantiles
 from leaveout.resampling.schemes import DeleteD, Scheme
-from leaveout.resampling.thresholds import has_threshold, with_linear_thresholds
+from leaveout.resampling.thresholds import Limits, has_threshold, with_linear_thresholds
 from leaveout.resampling.totals import grows_with_n, is_total, with_rescaled_totals
 from leaveout.terminal import Advance, Watcher, unwatched
 
@@ -69,8 +69,12 @@ class Jackknife:
         self.quantiles: dict[Node, Quantile] = {}
         self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)
         """A mask of where the replicates say nothing of the variance."""
+        self._limits: Limits | None = None
+        """The limits on the se and the df, if some component has a threshold."""
         self._take_replicates(designs, watcher)
         self._combine()
+        if self._limits:
+            self._widen_to(self._limits.least_se)
 
     def _take_replicates(self, designs: list[Design], watcher: Watcher) -> None:
         """Set `stand_in` and `replicates`, and whichever of the masks and `quantiles` apply."""
@@ -104,9 +108,13 @@ class Jackknife:
         def standard_error(other: Statistic) -> Array:
             return type(self)(other, self.scheme).se
 
+        def se_and_df(other: Statistic) -> tuple[Array, Array]:
+            jackknife = type(self)(other, self.scheme)
+            return jackknife.se, jackknife.df
+
         if any(map(has_threshold, statistic.formulas)):
             is_linearised = is_linearised | [[has_threshold(formula)] for formula in statistic.formulas]
-            statistic = with_linear_thresholds(statistic, standard_error)
+            statistic, self._limits = with_linear_thresholds(statistic, se_and_df)
         if np.count_nonzero(statistic.is_quantile):
             statistic, self.quantiles = with_linear_quantiles(statistic, standard_error, self.scheme.is_delete_one())
         self.is_linearised = is_linearised
@@ -159,6 +167,16 @@ class Jackknife:
         self.se: Array = np.sqrt(self.variance)
         self.corrected: Array = self.estimate - self.bias
 
+    def _widen_to(self, least_se: Array) -> None:
+        """Stretch the replicates whose se is less than this, unless they differ only by rounding."""
+        is_narrow = (self.se < least_se) & (self.se > 1e-9 * least_se)
+        excess = np.where(is_narrow, least_se / self.se - 1, 0)[..., None]
+        for replicates in self.replicates:
+            stretch = np.where(excess > 0, excess * replicates.changes, 0)
+            replicates.values += stretch
+            replicates.changes += stretch
+        self._combine()
+
     @property
     def is_in_one_unit(self) -> Mask:
         return reduce(np.logical_or, [degrees.is_in_one_unit for degrees in self.degrees])
@@ -204,7 +222,8 @@ class Jackknife:
         """The degrees of freedom of the default interval. They may be one number for all components."""
         if self.is_textbook:
             return self.scheme_df
-        return welch_df([degrees.df for degrees in self.degrees], self.variances)
+        df = welch_df([degrees.df for degrees in self.degrees], self.variances)
+        return np.minimum(df, self._limits.most_df) if self._limits else df
 
     @lazy
     @np.errstate(all="ignore")

@@ -21,10 +21,12 @@ from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.alternatives import Tails
 from leaveout.resampling.distributions import beta_cdf, t_cdf, t_quantile
 
-WINDOW = 1.96
-"""A slope is taken over this many standard errors on either side: for a quantile, those of the share round p."""
+_WINDOW = 1.96
+"""A quantile's slope is taken over this many of the share's standard errors, on either side of p."""
 _LEAST_REACH = 0.025
 """A quantile has too few rows beyond it if they would all fall short of it more often than this."""
+_ROUNDING = 1e-11
+"""Shares that differ by less than this are equal."""
 
 StandardError = Callable[[FormulaStatistic], Array]
 """Gives a statistic's jackknife se under the scheme in use."""
@@ -87,7 +89,7 @@ class _Distribution:
 
     def at_share(self, share: Array | float) -> Array:
         """The least value at which the distribution function reaches a share, to within rounding."""
-        share = share - 1e-11
+        share = share - _ROUNDING
         if self._shares is None:
             return self.at_rank(np.ceil(share * self.n))
         return self.at_rank((self._shares < share).sum(axis=-1, keepdims=True))
@@ -121,7 +123,7 @@ class Quantile:
         less_share = rows.share_of_first(less)
         equal_share = rows.share_of_first(up_to) - less_share
         tied_share = np.where(up_to - less > 1, equal_share, 0)
-        binomial_se = np.sqrt(p * (1 - p) / rows.n)
+        binomial_se = np.sqrt(p * (1 - p) / rows.n) + _ROUNDING  # a tied share may equal a multiple of it exactly
         lacking = np.maximum(p - less_share, 0)
         self._part_of_equal = np.where(tied_share - lacking > binomial_se / 2, lacking / tied_share, 1)
         self._part_of_equal[(tied_share == 0) & (up_to == rows.n)] = 0
@@ -151,7 +153,7 @@ class Quantile:
         rows = self._rows
         # The rth of n values has, on average, the share r/(n + 1) below it.
         first = 1 / (rows.n + 1)
-        reach = np.maximum(WINDOW * self._share_se, first)
+        reach = np.maximum(_WINDOW * self._share_se, first)
         low_share = np.clip(self._p - reach, first, 1 - 2 * first)
         high_share = np.clip(self._p + reach, 2 * first, 1 - first)
         low, high = (

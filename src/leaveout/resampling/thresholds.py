@@ -1,102 +1,158 @@
-"""The jackknife of a reducer whose rows are compared with an estimate, as in mean(x < 0.6 * median(x)).
+"""The jackknife of a formula whose rows are compared with an estimate, as in mean(x < 0.6 * median(x)).
 
 Leaving out a row moves that threshold past a few other rows or past none, and the replicates' spread never settles. So
-the threshold is held at its estimate, and its own changes are added, times the reducer's slope in it. The slope is
+the threshold is held at its estimate, and its own changes are added, times the formula's slope in it. The slope is
 taken over a window, as Woodruff's is for a quantile.
+
+Tied rows cross a threshold all at once, which no slope describes. The estimate may be wrong by such a step.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from leaveout.formula.arrays import Array
-from leaveout.formula.evaluate import evaluate
 from leaveout.formula.nodes import (
+    WEIGHTS,
     Apply,
     Column,
     Node,
+    Number,
     Reduce,
     column_names,
     reducer_names,
-    reducers_in,
+    walk,
     with_children,
 )
 from leaveout.formula.reducers import EXTREMES
 from leaveout.formula.statistic import FormulaStatistic
-from leaveout.resampling.quantiles import WINDOW, StandardError
 
-_STEPS = {"<", "<=", ">", ">=", "round"}
+_STEPS = {"<", "<=", ">", ">=", "==", "!=", "round"}
+_SPACING = 0.25
+_MOVES = np.arange(-10, 11) * _SPACING
+"""How far a threshold is moved, in its standard errors."""
+_SLOPE_REACH = 2
+"""The slope is taken over this many standard errors on either side."""
 
 
 @lru_cache(maxsize=1024)
 def has_threshold(formula: Node) -> bool:
     """Whether some reducer of the formula has rows that take a step as an estimate moves."""
-    return any(_held(node, "")[1] for node in reducers_in([formula]))
+    return _replaced(formula, lambda threshold, reducer: Number(0)) is not formula
 
 
-def _held(reducer: Reduce, name: str) -> tuple[Node, dict[Node, Column]]:
-    """The reducer with a column in the place of each threshold, and those columns, whose names start with `name`.
+def _replaced(formula: Node, replacement: Callable[[Node, Reduce], Node]) -> Node:
+    """The formula with something else for each threshold, given the reducer whose rows are compared with it."""
 
-    A threshold is a largest part of a step's operands that is the same in every row, and depends on the data.
+    def visit(node: Node, reducer: Reduce | None, is_in_step: bool) -> Node:
+        if reducer and is_in_step and _is_threshold(node):
+            return replacement(node, reducer)
+        if isinstance(node, Reduce):
+            reducer, is_in_step = node, False
+        elif _is_step(node) and column_names(node, into_reducers=False):
+            is_in_step = True
+        return with_children(node, lambda child: visit(child, reducer, is_in_step))
+
+    return visit(formula, None, False)
+
+
+def _is_step(node: Node) -> bool:
+    return isinstance(node, Apply) and node.name in _STEPS
+
+
+def _is_threshold(node: Node) -> bool:
+    """Whether a part of a step's operands is an estimate: the same in every row, and with no step or extreme in it."""
+    names = reducer_names(node)
+    if not names or names & EXTREMES or column_names(node, into_reducers=False):
+        return False
+    return not any(map(_is_step, walk(node, into_reducers=False)))
+
+
+class Limits(NamedTuple):
+    """What its thresholds require of each component's jackknife, as (component, data set)."""
+
+    least_se: Array
+    """The component's largest step as a threshold moves. Those of several thresholds add in squares."""
+    most_df: Array
+    """The least df of any of its thresholds."""
+
+
+def with_linear_thresholds(
+    statistic: FormulaStatistic, se_and_df: Callable[[FormulaStatistic], tuple[Array, Array]]
+) -> tuple[FormulaStatistic, Limits]:
+    """The statistic made linear in its thresholds. `se_and_df` jackknifes another under the scheme in use."""
+    least_se, most_df = np.zeros(statistic.estimate.shape), np.full(statistic.estimate.shape, np.inf)
+    while any(map(has_threshold, statistic.formulas)):  # a threshold may have thresholds of its own
+        held = _Held(statistic)
+        formulas = list(held.formulas)
+        for threshold, estimate in held.estimates.items():
+            (se,), df = se_and_df(statistic.rewritten([threshold], {}))
+            components = held.components_with(threshold)
+            slopes, steps = _slope_and_step(held.moved(threshold, se, components))
+            least_se[components] = np.hypot(least_se[components], steps)
+            most_df[components] = np.fmin(most_df[components], df)
+            change = Apply("-", (threshold, held.constant(estimate)))
+            for component, slope in zip(components, np.where(se > 0, slopes / se, 0), strict=True):
+                formulas[component] = Apply("+", (formulas[component], Apply("*", (held.constant(slope), change))))
+        statistic = statistic.rewritten(formulas, held.columns)
+    return statistic, Limits(least_se, most_df)
+
+
+class _Held:
+    """A statistic's formulas with a column in the place of each threshold, which holds it at its estimate."""
+
+    def __init__(self, statistic: FormulaStatistic) -> None:
+        self._statistic = statistic
+        self._names = (f"`held {number}`" for number in count(len(statistic.columns)))
+        self._places: dict[Node, dict[int, str]] = defaultdict(dict)
+        """The name of each threshold's column, in each sample whose rows are compared with it."""
+        self.formulas = [_replaced(formula, self._place) for formula in statistic.formulas]
+        self.estimates = dict(zip(self._places, statistic.rewritten(list(self._places), {}).estimate, strict=True))
+        self.columns: dict[int, dict[str, Array]] = defaultdict(dict)
+        """The columns that are added to each sample."""
+        for threshold, estimate in self.estimates.items():
+            self._fill(self._places[threshold], estimate)
+
+    def _place(self, threshold: Node, reducer: Reduce) -> Column:
+        return Column(self._places[threshold].setdefault(self._statistic.home(reducer), next(self._names)))
+
+    def _fill(self, names: dict[int, str], values: Array) -> None:
+        for sample, name in names.items():
+            self.columns[sample][name] = np.broadcast_to(values[:, None], self._statistic.series(sample).shape)
+
+    def components_with(self, threshold: Node) -> list[int]:
+        names = set(self._places[threshold].values())
+        return [component for component, formula in enumerate(self.formulas) if names & set(column_names(formula))]
+
+    def moved(self, threshold: Node, se: Array, components: list[int]) -> Array:
+        """Some components' values after each of the threshold's `_MOVES`, as (move, component, data set)."""
+        formulas = [self.formulas[component] for component in components]
+        values = []
+        for move in _MOVES:
+            self._fill(self._places[threshold], self.estimates[threshold] + move * se)
+            values.append(self._statistic.rewritten(formulas, self.columns).estimate)
+        self._fill(self._places[threshold], self.estimates[threshold])
+        return np.array(values)
+
+    def constant(self, values: Array) -> Node:
+        """A number for each data set, as a formula."""
+        name = next(self._names)
+        self._fill({0: name}, values)
+        return Reduce("mean", (Column(name),), weights=None if self._statistic.weights is None else WEIGHTS)
+
+
+def _slope_and_step(values: Array) -> tuple[Array, Array]:
+    """From a formula's values at `_MOVES`: its slope per standard error, and its largest step beyond that slope.
+
+    A side on which it is undefined has no part in the slope. Nor has a flat one, since among ties it moves by steps.
     """
-    thresholds: dict[Node, Column] = {}
-
-    def held(node: Node, is_in_step: bool = False) -> Node:
-        if column_names(node, into_reducers=False):
-            is_in_step |= isinstance(node, Apply) and node.name in _STEPS
-            return with_children(node, lambda child: held(child, is_in_step))
-        if is_in_step and reducer_names(node) and not reducer_names(node) & EXTREMES:
-            return thresholds.setdefault(node, Column(f"`{name} threshold {len(thresholds)}`"))
-        return node
-
-    return with_children(reducer, held), thresholds
-
-
-def with_linear_thresholds(statistic: FormulaStatistic, standard_error: StandardError) -> FormulaStatistic:
-    """The statistic in which each reducer is linear in its thresholds."""
-    added: dict[int, dict[str, Array]] = {}
-    stand_ins: dict[Node, Node] = {}
-    numbers = count()
-
-    def linear(node: Node) -> Node:
-        if not has_threshold(node):
-            return node
-        if node not in stand_ins:
-            stand_ins[node] = linear_reducer(node) if isinstance(node, Reduce) else with_children(node, linear)
-        return stand_ins[node]
-
-    def linear_reducer(reducer: Reduce) -> Node:
-        held, thresholds = _held(reducer, str(next(numbers)))
-        home = statistic.home(reducer)
-        shape = statistic.series(home).shape
-        columns = added.setdefault(home, {})
-        for threshold, column in thresholds.items():
-            columns[column.name] = np.broadcast_to(evaluate(threshold, statistic.columns), shape)
-        at_estimates = statistic.columns | columns
-
-        def constant(column: Column) -> Node:
-            """A number that differs between the data sets, as a formula."""
-            return Reduce("mean", (column,), weights=reducer.weights)
-
-        terms = [with_children(held, linear)]
-        for threshold, column in thresholds.items():
-            reach = WINDOW * standard_error(statistic.rewritten([threshold], {})).T
-            slope = Column(f"{column.name} slope")
-            columns[slope.name] = np.broadcast_to(_slope(held, at_estimates, column.name, reach), shape)
-            terms.append(Apply("*", (constant(slope), Apply("-", (linear(threshold), constant(column))))))
-        return Apply("+", tuple(terms)) if thresholds else terms[0]
-
-    return statistic.rewritten([linear(formula) for formula in statistic.formulas], added)
-
-
-def _slope(node: Node, columns: Mapping[str, Array], name: str, reach: Array) -> Array:
-    """A formula's slope as one column moves by `reach` each way.
-
-    A side on which it is undefined does not count. Nor does a flat one, since among ties it moves by whole steps.
-    """
-    low, middle, high = (evaluate(node, {**columns, name: columns[name] + side * reach}) for side in (-1, 0, 1))
-    slopes = np.array([middle - low, high - middle]) / reach
-    counts = np.isfinite(slopes) & (slopes != 0)
-    return np.asarray(np.where(counts, slopes, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1))
+    low, middle, high = values[np.isin(_MOVES, [-_SLOPE_REACH, 0, _SLOPE_REACH])]
+    sides = np.array([middle - low, high - middle]) / _SLOPE_REACH
+    counts = np.isfinite(sides) & (sides != 0)
+    slope = np.where(counts, sides, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    steps = np.abs(np.diff(values, axis=0) - slope * _SPACING)
+    return slope, np.max(steps, axis=0, where=np.isfinite(steps), initial=0)
