@@ -418,6 +418,7 @@ DESIGNS = {
     "Bootstrap of the 99th percentile of 50 rows": by_bootstrap(
         rows(NORMAL, 50), "quantile(x, 0.99)", quantile(0.99), NORMAL.ppf(0.99)
     ),
+    "Bootstrap of 30 ratings above their median": by_bootstrap(rows(RATINGS, 30), "mean(x > median(x))", truth=0.2),
     "Bootstrap of 3 clusters": by_bootstrap(partial(clusters, count=3), "mean(y)", scheme=BY_G),
     "Bootstrap of a difference of 2 and 18 clusters": Design(
         partial(clusters, count=20, treated=2),

@@ -56,6 +56,7 @@ cases:  # calibration.py has each design's data and calls
   - {kind: none, in_scipy: yes, design: "Jackknife of 0 events in 30 rows"}
   - {kind: none, in_scipy: yes, design: "Bootstrap of a maximum"}
   - {kind: none, in_scipy: yes, design: "Bootstrap of the 99th percentile of 50 rows"}
+  - {kind: none, in_scipy: no, design: "Bootstrap of 30 ratings above their median"}
   - {kind: none, in_scipy: no, design: "Bootstrap of 3 clusters"}
   - {kind: none, in_scipy: no, design: "Bootstrap of a difference of 2 and 18 clusters"}
   - {kind: limit, in_scipy: yes, design: "Jackknife of the sd of 20 exponential rows"}

@@ -225,3 +225,11 @@ def test_a_resample_has_a_trimmed_mean_if_it_trims_its_infinite_values():
     is_finite = np.isfinite(expected)
     assert 200 < is_finite.sum() < 300
     assert replicates == pytest.approx(expected[is_finite], rel=1e-12)
+
+
+def test_rounding_does_not_decide_whether_ties_are_many():
+    """The tied share is ⅓, which is just twice the binomial se. So the slope is that of both sides."""
+    x = np.array([0, 0, 1, 1, 1, 2, 3, 3, 4])
+    share_se = stats.sem((x < 1) + (x == 1))
+    low, high = np.quantile(x, [0.5 - 1.96 * share_se, 0.5 + 1.96 * share_se], method="weibull")
+    assert lo.jackknife(x, "median").se == pytest.approx((high - low) / (2 * 1.96))

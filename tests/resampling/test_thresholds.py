@@ -133,3 +133,18 @@ def test_a_threshold_of_two_samples_moves_in_both_at_once():
     x, y = np.random.default_rng(10).normal(size=(2, N))
     result = lo.jackknife((x, y), "mean(x > median(x)) - mean(y > median(x))")
     assert result.se == pytest.approx(np.sqrt(2 / 4 / N), rel=0.1)
+
+
+def test_the_bootstrap_has_no_default_interval_among_ties():
+    rng = np.random.default_rng(11)
+    data = {"x": rng.integers(5, size=100), "y": rng.normal(size=100).round(2)}
+    formulas = ["mean(x > median(x))", "mean(y > mean(y, where=x > mean(x)))", "mean(x, where=y > mean(y))", "mean(x)"]
+    with pytest.warns(lo.ResamplingWarning, match="Many rows tie"):
+        low, _ = lo.bootstrap(data, formulas, n_resamples=199, rng=1).interval()
+    assert np.isnan(low).tolist() == [True, True, False, False]
+
+
+def test_rows_of_weight_0_are_no_ties():
+    x = np.concatenate([np.random.default_rng(12).normal(size=50), np.zeros(50)])
+    result = lo.bootstrap(x, "mean(x > mean(x))", weights=1.0 * (x != 0), n_resamples=199, rng=1)
+    assert np.isfinite(result.interval()).all()

@@ -110,6 +110,12 @@ def test_a_variance_gets_long_blocks_where_only_its_volatility_is_dependent(n):
     assert [chosen(x, "var"), chosen(x, np.var)] == pytest.approx([of_squares] * 2)
 
 
+def test_a_long_series_takes_the_length_of_a_trimmed_mean_from_its_pseudovalues():
+    x = np.exp(series(4, 6000, 0.95) / 6) * series(5, 6000, 0)  # whose squares would need long blocks
+    pseudovalues = lo.jackknife(x, "trimmed_mean(x, 0.1)").pseudovalues
+    assert chosen(x, "trimmed_mean(x, 0.1)") == pytest.approx(chosen(pseudovalues, "mean"))
+
+
 def test_the_longest_length_serves_all_components_and_samples():
     calm = series(6, 150, 0)
     shorter, longer = sorted([chosen(calm, "mean"), chosen(X, "mean")])

@@ -30,7 +30,7 @@ def test_every_default_holds_as_the_manual_says(tmp_path):
     assert list(intervals.index[~(intervals.value >= least)]) == []
     assert (intervals.n_used >= 0.99 * 2000).all()
     assert list(defaults.query("kind == 'wild' and summary == 'coverage'").value >= 0.93) == [True] * 4
-    assert list(defaults.query("kind == 'none' and summary == 'given'").value) == [0] * 7
+    assert list(defaults.query("kind == 'none' and summary == 'given'").value) == [0] * 8
     assert list(defaults.query("summary == 'size'").value <= 0.10) == [True] * 6
     assert list(defaults.query("summary == 'together'").value >= 0.92) == [True] * 3
     assert list(defaults.query("summary == 'wald'").value <= 0.065) == [True] * 3

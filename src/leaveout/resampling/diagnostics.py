@@ -30,6 +30,7 @@ from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
 from leaveout.resampling.schemes import DeleteD
+from leaveout.resampling.thresholds import meets_ties
 from leaveout.resampling.totals import grows_with_n
 from leaveout.resampling.undefined import dropped_error
 from leaveout.resampling.wild import InvertedTest, WildBootstrap
@@ -52,6 +53,10 @@ NO_SPREAD = Notice(
 _EXTREME = Notice(
     "Resampling is inconsistent for a minimum or a maximum, so its se supports no interval or p-value.",
     "Use a quantile inside the range, or a model of the tail.",
+)
+_TIED_THRESHOLD = Notice(
+    "Many rows tie in a column that is compared with an estimate, so the resamples give no interval or p-value.",
+    "Use {jackknife}, or compare the column with a number.",
 )
 _ONE_UNIT = Notice(
     "The rows used lie in one unit, so there is no se, interval or p-value.", "Merge this domain with another."
@@ -262,6 +267,10 @@ def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) ->
 
     is_open = ~(bootstrap.is_lost | statistic.is_extreme | is_thin | lacks_spread)
     is_open &= ~_is_constant_one(statistic, bootstrap.sd)
+    if isinstance(statistic, FormulaStatistic):
+        is_tied = meets_ties(statistic)
+        yield Diagnosis(is_open & is_tied, _TIED_THRESHOLD)
+        is_open &= ~is_tied
     has_few_units = bootstrap.df < LEAST_DF - 1e-9
     problem = f"With under {LEAST_DF} degrees of freedom, resamples cannot reach the ends of an interval."
     yield Diagnosis(is_open & has_few_units, Notice(problem, "Use {jackknife}."))

@@ -8,14 +8,14 @@ Tied rows cross a threshold all at once, which no slope describes. The estimate 
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import Array, Mask
 from leaveout.formula.nodes import (
     WEIGHTS,
     Apply,
@@ -42,22 +42,18 @@ _SLOPE_REACH = 2
 @lru_cache(maxsize=1024)
 def has_threshold(formula: Node) -> bool:
     """Whether some reducer of the formula has rows that take a step as an estimate moves."""
-    return _replaced(formula, lambda threshold, reducer: Number(0)) is not formula
+    return _replaced(formula, lambda threshold, compared: Number(0)) is not formula
 
 
-def _replaced(formula: Node, replacement: Callable[[Node, Reduce], Node]) -> Node:
-    """The formula with something else for each threshold, given the reducer whose rows are compared with it."""
-
-    def visit(node: Node, reducer: Reduce | None, is_in_step: bool) -> Node:
-        if reducer and is_in_step and _is_threshold(node):
-            return replacement(node, reducer)
-        if isinstance(node, Reduce):
-            reducer, is_in_step = node, False
-        elif _is_step(node) and column_names(node, into_reducers=False):
-            is_in_step = True
-        return with_children(node, lambda child: visit(child, reducer, is_in_step))
-
-    return visit(formula, None, False)
+def _replaced(node: Node, replacement: Callable[[Node, Sequence[str]], Node], compared: Sequence[str] = ()) -> Node:
+    """The formula with something else for each threshold, given the names of the columns that are compared with it."""
+    if compared and _is_threshold(node):
+        return replacement(node, compared)
+    if isinstance(node, Reduce):
+        compared = ()
+    elif _is_step(node):
+        compared = column_names(node, into_reducers=False) or compared
+    return with_children(node, lambda child: _replaced(child, replacement, compared))
 
 
 def _is_step(node: Node) -> bool:
@@ -117,8 +113,9 @@ class _Held:
         for threshold, estimate in self.estimates.items():
             self._fill(self._places[threshold], estimate)
 
-    def _place(self, threshold: Node, reducer: Reduce) -> Column:
-        return Column(self._places[threshold].setdefault(self._statistic.home(reducer), next(self._names)))
+    def _place(self, threshold: Node, compared: Sequence[str]) -> Column:
+        sample = next(number for number, columns in enumerate(self._statistic.samples) if compared[0] in columns)
+        return Column(self._places[threshold].setdefault(sample, next(self._names)))
 
     def _fill(self, names: dict[int, str], values: Array) -> None:
         for sample, name in names.items():
@@ -156,3 +153,25 @@ def _slope_and_step(values: Array) -> tuple[Array, Array]:
     slope = np.where(counts, sides, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     steps = np.abs(np.diff(values, axis=0) - slope * _SPACING)
     return slope, np.max(steps, axis=0, where=np.isfinite(steps), initial=0)
+
+
+def meets_ties(statistic: FormulaStatistic) -> Mask:
+    """Whether each component compares a threshold with columns that all have many ties, in each data set."""
+    is_tied = np.zeros(statistic.estimate.shape, dtype=bool)
+
+    def look(component: int, threshold: Node, compared: Sequence[str]) -> Node:
+        is_tied[component] |= np.all([_has_many_ties(statistic, name) for name in compared], axis=0)
+        return _replaced(threshold, partial(look, component))  # which may have thresholds of its own
+
+    for component, formula in enumerate(statistic.formulas):
+        if has_threshold(formula):
+            _replaced(formula, partial(look, component))
+    return is_tied
+
+
+def _has_many_ties(statistic: FormulaStatistic, name: str) -> list[bool]:
+    """Whether a column has a tie of over √n/2 rows in each data set. Their share is then more than a share's se."""
+    lines = list(statistic.columns[name])
+    if statistic.weights is not None:
+        lines = [line[weights > 0] for line, weights in zip(lines, statistic.weights, strict=True)]
+    return [np.unique_counts(line).counts.max(initial=0) > max(1, len(line) ** 0.5 / 2) for line in lines]
