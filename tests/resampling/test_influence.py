@@ -154,3 +154,9 @@ def test_names_in_a_plot_stay_apart_and_within_the_axes():
     (axes,) = lo.jackknife(data, "mean(y)", scheme=lo.Clusters("site")).plot().axes
     assert [text.get_text() for text in axes.texts] == ["the site 39"]
     assert all(axes.bbox.contains(*corner) for corner in axes.texts[0].get_window_extent().corners())
+
+
+@pytest.mark.filterwarnings("ignore:.*se is 0")
+def test_an_se_of_rounding_alone_has_no_shares():
+    result = lo.jackknife(np.full(12, 0.7), "sum(x) / count()", weights=np.arange(1, 13) / 7)
+    assert result.influence()["share"].isna().all()

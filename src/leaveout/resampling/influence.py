@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from leaveout.errors import LibraryError, Mention, Notice
-from leaveout.formula.arrays import Array, Indices, Mask, chunks
+from leaveout.formula.arrays import Array, Indices, Mask, chunks, is_nil
 from leaveout.formula.evaluate import output_of
 from leaveout.formula.nodes import reducers_in
 from leaveout.formula.regression.fit import Regression
@@ -103,7 +103,7 @@ def _from_replicates(member: Member) -> dict[str, Array]:
         textbook = Jackknife(jackknife.statistic, jackknife.scheme, jackknife.seeds, is_textbook=True)
         columns = np.where(jackknife.is_linearised, values_and_changes(textbook), columns)
     shares = _shares(jackknife.designs, [each.changes[:, member.index] for each in jackknife.replicates])
-    lacks_se = jackknife.lacks_se[:, member.index, None]
+    lacks_se = (jackknife.lacks_se | is_nil(jackknife.se, jackknife.estimate))[:, member.index, None]
     return {"without": columns[0], "change": columns[1], "share": np.where(lacks_se, np.nan, shares)}
 
 
