@@ -51,8 +51,6 @@ class Design:
 
     def bias(self, changes: Array, grows: Mask) -> Array:
         """The bias of each component. `grows` marks those that grow with the sample, as a total does."""
-        if not isinstance(self.bias_weights, np.ndarray):
-            return np.asarray(changes.sum(axis=-1) * self.bias_weights)
         biases = np.empty(changes.shape[:-1])
         for components in chunks(len(changes), changes.size // len(changes)):  # a few at a time, to save memory
             biases[components] = (self.bias_weights * changes[components]).sum(axis=-1)
