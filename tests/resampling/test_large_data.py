@@ -124,9 +124,14 @@ def test_long_columns_of_text_give_what_a_list_does(survey, kind):
     users[7] = None
     with pytest.raises(ValueError, match="missing in row 7"):
         lo.jackknife(TABLES[kind](data), "mean(y)", scheme=lo.Clusters("user"))
-    for options in ({"statistic": "mean(y)", "by": "user"}, {"statistic": 'mean(y, where=user == "é3")'}):
-        from_table, from_list = (lo.jackknife(its, **options, nan_policy="omit") for its in (TABLES[kind](data), data))
-        np.testing.assert_array_equal(from_table.se, from_list.se)
+    tables = TABLES[kind](data), data
+    from_table, from_list = (lo.jackknife(its, 'mean(y, where=user == "é3")', nan_policy="omit") for its in tables)
+    assert from_table.se == from_list.se
+    from_table, from_list = (lo.jackknife(its, "mean(y)", by="user", nan_policy="omit").to_frame() for its in tables)
+    if kind == "an enum of Polars":  # whose groups come in its own order
+        from_list = from_list.sort_values("user")
+    assert list(from_table["user"]) == list(from_list["user"])
+    np.testing.assert_array_equal(from_table["se"], from_list["se"])
 
 
 def test_a_missing_value_in_a_dictionary_of_arrow_stays_missing():
