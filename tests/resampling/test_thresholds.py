@@ -148,3 +148,22 @@ def test_rows_of_weight_0_are_no_ties():
     x = np.concatenate([np.random.default_rng(12).normal(size=50), np.zeros(50)])
     result = lo.bootstrap(x, "mean(x > mean(x))", weights=1.0 * (x != 0), n_resamples=199, rng=1)
     assert np.isfinite(result.interval()).all()
+
+
+@pytest.mark.parametrize(
+    ("formula", "truth"), [("mean(x > median(x))", 0.5), ("100 * mean(quantile(x, 0.8) >= x)", 80)]
+)
+def test_a_share_beyond_its_own_quantile_gets_only_an_interval_that_covers(formula, truth):
+    x = np.random.default_rng(1).gamma(2, size=31)
+    with pytest.warns(lo.ResamplingWarning, match="their own quantile"):
+        assert np.isnan(lo.bootstrap(x, formula, n_resamples=999, rng=1).interval()).all()
+    low, high = lo.jackknife(x, formula).interval()
+    assert low < truth < high
+
+
+@pytest.mark.parametrize(
+    "formula", ["mean(x > median(y))", "mean(x > median(x), where=y > 1)", "mean(x * (x > median(x)))"]
+)
+def test_other_comparisons_with_a_quantile_keep_the_bootstrap_s_interval(formula):
+    x, y = np.random.default_rng(1).gamma(2, size=(2, 100))
+    assert np.isfinite(lo.bootstrap({"x": x, "y": y}, formula, n_resamples=999, rng=1).interval()).all()

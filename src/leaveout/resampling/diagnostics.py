@@ -30,7 +30,7 @@ from leaveout.resampling.default_intervals import DefaultInterval
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.quantiles import has_too_few_rows, is_quantile
 from leaveout.resampling.schemes import DeleteD
-from leaveout.resampling.thresholds import meets_ties
+from leaveout.resampling.thresholds import is_fixed_share, meets_ties
 from leaveout.resampling.totals import grows_with_n
 from leaveout.resampling.undefined import dropped_error
 from leaveout.resampling.wild import InvertedTest, WildBootstrap
@@ -56,6 +56,11 @@ _EXTREME = Notice(
 )
 _TIED_THRESHOLD = Notice(
     "Many rows tie in a column that is compared with an estimate, so the resamples give no interval or p-value.",
+    "Use {jackknife}, or compare the column with a number.",
+)
+_FIXED_SHARE = Notice(
+    "The share of rows beyond their own quantile is fixed but for ties, and resampling makes ties. So the resamples "
+    "give no interval or p-value.",
     "Use {jackknife}, or compare the column with a number.",
 )
 _ONE_UNIT = Notice(
@@ -271,6 +276,9 @@ def about_expanded_interval(interval: ExpandedPercentile, tail: float | None) ->
         is_tied = meets_ties(statistic)
         yield Diagnosis(is_open & is_tied, _TIED_THRESHOLD)
         is_open &= ~is_tied
+        is_fixed = np.array([[is_fixed_share(formula)] for formula in statistic.formulas])
+        yield Diagnosis(is_open & is_fixed, _FIXED_SHARE)
+        is_open &= ~is_fixed
     has_few_units = bootstrap.df < LEAST_DF - 1e-9
     problem = f"With under {LEAST_DF} degrees of freedom, resamples cannot reach the ends of an interval."
     yield Diagnosis(is_open & has_few_units, Notice(problem, "Use {jackknife}."))

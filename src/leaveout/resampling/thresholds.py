@@ -10,7 +10,7 @@ Tied rows cross a threshold all at once, which no slope describes. The estimate 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from itertools import count
+from itertools import count, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -25,10 +25,11 @@ from leaveout.formula.nodes import (
     Reduce,
     column_names,
     reducer_names,
+    reducers_in,
     walk,
     with_children,
 )
-from leaveout.formula.reducers import EXTREMES
+from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.statistic import FormulaStatistic
 
 _STEPS = {"<", "<=", ">", ">=", "==", "!=", "round"}
@@ -153,6 +154,30 @@ def _slope_and_step(values: Array) -> tuple[Array, Array]:
     slope = np.where(counts, sides, 0).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     steps = np.abs(np.diff(values, axis=0) - slope * _SPACING)
     return slope, np.max(steps, axis=0, where=np.isfinite(steps), initial=0)
+
+
+def comparisons_with_quantiles(formula: Node) -> list[tuple[Node, Node]]:
+    """Return the pair (a, b) for each comparison such as `a > quantile(b, 0.95)`."""
+    return [
+        (side, other.operands[0])
+        for node in walk(formula)
+        if isinstance(node, Apply) and node.name in ("<", "<=", ">", ">=")
+        for side, other in permutations(node.operands)
+        if isinstance(other, Reduce) and other.name in QUANTILES
+    ]
+
+
+def is_fixed_share(formula: Node) -> bool:
+    """Whether a formula only counts the rows on one side of their own quantile, as `mean(x > median(x))` does."""
+
+    def counts_one_side(reducer: Reduce) -> bool:
+        if reducer.name not in ("mean", "sum") or not _is_step(reducer.operands[0]):
+            return False
+        comparison = reducer.operands[0]
+        has_same_rows = all(inner.where == reducer.where for inner in reducers_in([comparison]))
+        return has_same_rows and any(side == column for side, column in comparisons_with_quantiles(comparison))
+
+    return has_threshold(formula) and all(map(counts_one_side, reducers_in([formula], into_reducers=False)))
 
 
 def meets_ties(statistic: FormulaStatistic) -> Mask:

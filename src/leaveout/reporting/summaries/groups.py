@@ -17,13 +17,13 @@ from leaveout.reporting.summaries.catalogue import Summary
 from leaveout.reporting.summaries.mcse import (
     RESAMPLES,
     Measurement,
-    comparisons_with_quantiles,
     failure_columns,
     is_of_events,
     is_smooth,
     measure_batch,
     meets_a_where,
 )
+from leaveout.resampling.thresholds import comparisons_with_quantiles
 
 RESULT = np.dtype([("value", float), ("mcse", float), ("n_used", np.int64), ("n_failed", np.int64)])
 """A `Summarised` as an element of an array."""

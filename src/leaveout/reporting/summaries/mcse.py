@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import islice, permutations
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ from leaveout.resampling.bootstrap import Bootstrap
 from leaveout.resampling.checks import TooLittleData
 from leaveout.resampling.jackknife import Jackknife
 from leaveout.resampling.schemes import Scheme
+from leaveout.resampling.thresholds import comparisons_with_quantiles
 
 RESULT_COLUMNS = ("summary", "value", "mcse", "n_used", "n_failed")
 RESAMPLES = 200
@@ -393,17 +394,6 @@ def is_smooth(formula: Node) -> bool:
     is_of_ranks = reducer_names(formula) & (QUANTILES | EXTREMES)
     has_step = any(is_condition(node) for node in walk(formula, into_reducers=False) if reducers_in([node]))
     return not (is_of_ranks or has_step or is_nested(formula))
-
-
-def comparisons_with_quantiles(formula: Node) -> list[tuple[Node, Node]]:
-    """Return the pair (a, b) for each comparison such as `a > quantile(b, 0.95)`."""
-    return [
-        (side, other.operands[0])
-        for node in walk(formula)
-        if isinstance(node, Apply) and node.name in ("<", "<=", ">", ">=")
-        for side, other in permutations(node.operands)
-        if isinstance(other, Reduce) and other.name in QUANTILES
-    ]
 
 
 def failure_columns(names: Iterable[str]) -> list[str]:
