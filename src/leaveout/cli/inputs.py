@@ -31,7 +31,8 @@ from leaveout.formula.nodes import (
     walk,
 )
 from leaveout.formula.parse import check_statistic, is_bare_name, parse, parse_statistic
-from leaveout.readers import DataTable, Hints, Labels, read_table
+from leaveout.labels import Labels
+from leaveout.readers import DataTable, Hints, read_table
 from leaveout.readers.numbers import Floats, Mask, Rows, shown, tidy_name
 from leaveout.readers.table import DataColumn
 from leaveout.readers.totals import Observations

@@ -16,7 +16,8 @@ from leaveout.cli.output import Notes, in_flags
 from leaveout.errors import InputError, counted, listed
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.written_calls import number
-from leaveout.readers import DataTable, Labels
+from leaveout.labels import Labels
+from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Mask, Rows, shown
 from leaveout.resampling.binding import Sampling
 from leaveout.resampling.clusters import require_nesting

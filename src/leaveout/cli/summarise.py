@@ -20,13 +20,14 @@ from leaveout.errors import InputError, Notice, counted, described, listed
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
 from leaveout.formula.written_calls import number
+from leaveout.labels import Labels
 from leaveout.readers import DataTable
 from leaveout.readers.numbers import Floats, Rows, is_number, shown
 from leaveout.readers.table import as_text
 from leaveout.readers.totals import Observations
 from leaveout.reporting.from_table.columns import TableColumns, compares_methods
 from leaveout.reporting.from_table.results import Caller, TableSummaries
-from leaveout.reporting.from_table.table import FIRST_VALUES, Choices, GroupedTable, Labels, source_of
+from leaveout.reporting.from_table.table import FIRST_VALUES, Choices, GroupedTable, source_of
 from leaveout.reporting.layout import Layout
 from leaveout.reporting.summaries.catalogue import (
     FAILED,

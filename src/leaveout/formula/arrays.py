@@ -17,6 +17,9 @@ Mask = NDArray[np.bool_]
 CANCELLED = 1e-3
 """The threshold for cancellation: a result under this share of what it came from has lost three digits."""
 
+LEAST_LONG = 2.0**53
+"""From here on, float64 does not hold every integer."""
+
 CHUNK = 2**16
 """How many numbers to work on at once: enough to hide Python's overhead, few enough to stay in cache."""
 

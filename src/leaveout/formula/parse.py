@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cache, lru_cache
 
 from leaveout.errors import counted, listed, suggest
+from leaveout.formula.arrays import LEAST_LONG
 from leaveout.formula.evaluate import reducer_settings
 from leaveout.formula.nodes import (
     Apply,
@@ -251,7 +252,7 @@ def _leaf(kind: str, word: str) -> Node:
         value = float(word)
         if not math.isfinite(value):
             raise FormulaError(f"the number {word} is too large.")
-        return Number(value, word if word.isdigit() and value >= 2**53 else "")
+        return Number(value, word if word.isdigit() and value >= LEAST_LONG else "")
     return Text(word[1:-1]) if kind == "text" else Column(word.strip("`"))
 
 

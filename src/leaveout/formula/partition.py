@@ -26,10 +26,7 @@ class Partition:
 
     @lazy
     def first_rows(self) -> Indices:
-        n = len(self.numbers)
-        first_rows = np.full(len(self), n)
-        np.minimum.at(first_rows, self.numbers, np.arange(n))
-        return first_rows
+        return first_rows_of(self.numbers, len(self))
 
     @lazy
     def is_each_row(self) -> bool:
@@ -55,6 +52,17 @@ class Partition:
     def totals(self, values: Array) -> Array:
         """The sums of (…, row) values within each group."""
         return values.astype(np.float64) if self.is_each_row else totals_within(values, self.numbers, len(self))
+
+
+def first_rows_of(numbers: Indices, count: int) -> Indices:
+    """The first row of each of `count` groups, or the number of rows for a group that has none.
+
+    >>> first_rows_of(np.array([2, 0, 2, 0]), 3)
+    array([1, 4, 0])
+    """
+    first_rows = np.full(count, len(numbers))
+    np.minimum.at(first_rows, numbers, np.arange(len(numbers)))
+    return first_rows
 
 
 def totals_within(values: Array, numbers: Indices, count: int) -> Array:

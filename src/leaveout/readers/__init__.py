@@ -11,12 +11,12 @@ from leaveout.errors import InputError
 from leaveout.readers import source
 from leaveout.readers.rds import read_rds
 from leaveout.readers.source import Hints
-from leaveout.readers.table import DataTable, Labels
+from leaveout.readers.table import DataTable
 from leaveout.readers.text import read_text
 from leaveout.readers.typed import read_feather, read_parquet, read_spss, read_stata
 from leaveout.readers.workbook import read_workbook
 
-__all__ = ["DataTable", "Hints", "Labels", "read_table"]
+__all__ = ["DataTable", "Hints", "read_table"]
 
 _READERS = {
     "text": read_text,

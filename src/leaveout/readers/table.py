@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from leaveout import parquet
 from leaveout.errors import InputError, listed, suggest
+from leaveout.labels import Labels
 from leaveout.readers.numbers import (
     GLANCE,
     SHEET_ERROR,
@@ -43,23 +43,6 @@ FOOT_ROWS = 15
 
 _MAY_BE_MISSING = re.compile(rf"NA|NaN|nan|<NA>|NULL|\\N|\.|-9{{2,5}}|{SHEET_ERROR}")
 """The labels that programs write for a missing value. A word such as "none" is not one, as it is often a level."""
-
-
-@dataclass(frozen=True)
-class Labels:
-    """A column's distinct labels in the order in which they appear, and each row's position among them."""
-
-    names: list[str]
-    codes: Rows
-
-    @cached_property
-    def missing(self) -> Mask:
-        """A mask of the rows without a label. Only an empty cell is missing: `NA` is a label."""
-        return np.array([not name for name in self.names])[self.codes]
-
-    def by_row(self) -> NDArray[Any]:
-        """Each row's label, and None for an empty cell."""
-        return np.array([name or None for name in self.names], dtype=object)[self.codes]
 
 
 class StoredNumbers(NamedTuple):

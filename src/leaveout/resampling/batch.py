@@ -11,11 +11,10 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from leaveout.formula.arrays import LARGE, Array, Indices, chunks
+from leaveout.formula.arrays import LARGE, LEAST_LONG, Array, Indices, chunks
 from leaveout.formula.statistic import FormulaStatistic
 from leaveout.resampling.binding import Bound
 from leaveout.resampling.block_length import with_block_length
-from leaveout.resampling.containers import LEAST_LONG
 from leaveout.resampling.data import Sample, as_floats, column_sources, is_numeric_vector
 from leaveout.resampling.methods import Core, JackknifeMethod, Method
 from leaveout.resampling.undefined import require_suitable_rows

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from leaveout.formula.arrays import Array, Indices, Mask, chunks, lazy
+from leaveout.formula.arrays import LEAST_LONG, Array, Indices, Mask, chunks, lazy
 
 # Numbers of under 64 bits, widened to what a CSV file of them would give
 
@@ -76,9 +76,6 @@ _NARROW_INTEGER = re.compile(r"u?int(8|16|32)", re.IGNORECASE)
 _INTEGER = re.compile(r"u?int\d", re.IGNORECASE)
 _TEXT = re.compile(r"(large_)?string$|Categorical|Enum|dictionary<values=(large_)?string,", re.IGNORECASE)
 _ORDERED_TEXT = re.compile(r"Enum|dictionary<values=(large_)?string,.*ordered=1")
-
-LEAST_LONG = 2.0**53
-"""From here on, float64 does not hold every integer."""
 
 _MANY_ROWS = 20_000
 """From this many rows on, Arrow numbers a column of text. A shorter one is not worth the import."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from leaveout.errors import LibraryError, Notice, listed, suggest
-from leaveout.formula.arrays import Array
+from leaveout.formula.arrays import LEAST_LONG, Array
 from leaveout.formula.evaluate import evaluate, home_column, reducer_settings, row_weights
 from leaveout.formula.nodes import (
     WEIGHTS,
@@ -37,7 +37,7 @@ from leaveout.formula.parse import check_statistic
 from leaveout.formula.reducers import EXTREMES, QUANTILES
 from leaveout.formula.regression.effects import absorbed_factors, is_constant_within
 from leaveout.formula.regression.terms import Levels, UnfitModel, coded, coefficient_called
-from leaveout.resampling.containers import LEAST_LONG, as_array, has_long_numbers
+from leaveout.resampling.containers import as_array, has_long_numbers
 from leaveout.resampling.data import (
     ColumnSource,
     Sample,

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from leaveout.errors import suggest
 from leaveout.formula.arrays import Indices, lazy
 from leaveout.formula.nodes import FormulaError
+from leaveout.formula.partition import first_rows_of
 from leaveout.resampling.containers import (
     as_array,
     as_column,
@@ -82,13 +83,12 @@ def _numbered(values: NDArray[Any]) -> Numbered:
         positions: dict[Any, int] = defaultdict(count().__next__)
         numbers = np.fromiter(map(positions.__getitem__, values.tolist()), np.intp, n)
         return Numbered(list(positions), numbers)
-    if values.dtype.kind == "i" and (width := int(values.max()) - (least := int(values.min())) + 1) <= 4 * n:
-        codes = np.subtract(values, least, dtype=np.intp)
+    if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < 4 * n:  # such integers need no sort
+        codes = np.subtract(values, int(values.min()), dtype=np.intp)
     else:
-        distinct, codes = np.unique(values, return_inverse=True)
-        width = len(distinct)
-    first_rows = np.full(width, n)
-    np.minimum.at(first_rows, codes, np.arange(n))
+        _, codes = np.unique(values, return_inverse=True)
+    width = int(codes.max()) + 1
+    first_rows = first_rows_of(codes, width)
     first_rows = np.sort(first_rows[first_rows < n])
     number_of_code = np.empty(width, dtype=np.intp)
     number_of_code[codes[first_rows]] = np.arange(len(first_rows))

@@ -39,7 +39,7 @@ def require_replicates(grouped: GroupedTable) -> str:
         names = listed(map(repr, table.names), most=30)
         option = Mention("argument", "replicate")
         raise table.error(Notice(problem, "Pass {option} to choose from {names}.", option=option, names=names))
-    unnumbered = np.flatnonzero(table.labels(replicate).is_missing)
+    unnumbered = np.flatnonzero(table.labels(replicate).missing)
     if len(unnumbered):
         problem = "{name!r} has no value, so the rows cannot be paired."
         raise table.error(Notice(problem, "Fill it in, or remove the row.", name=replicate), unnumbered)

@@ -72,8 +72,7 @@ class TableColumns:
         """Refuse == and != on ids of 17 digits or more, where some that differ have become one float."""
 
         def exact(name: str) -> Array:
-            labels = self._table.labels(self.sources[self._own(name)])
-            return np.array(labels.names, dtype=object)[labels.codes]
+            return self._table.labels(self.sources[self._own(name)]).by_row()
 
         compared = {name: self._own(name) for test in formula.contents.equalities for name in test.contents.names}
         floats = {name: self[own] for name, own in compared.items() if own in self.sources and own not in self._texts}

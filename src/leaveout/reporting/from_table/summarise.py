@@ -15,8 +15,9 @@ import numpy as np
 from leaveout.errors import LibraryError, Notice, RowsAtFault, suggest
 from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
+from leaveout.labels import Labels
 from leaveout.reporting.from_table.results import Caller, TableSummaries
-from leaveout.reporting.from_table.table import FIRST_VALUES, GroupedTable, Labels
+from leaveout.reporting.from_table.table import FIRST_VALUES, GroupedTable
 from leaveout.reporting.summaries.catalogue import FUNCTION_IN_FILE, NULL_VALUE, STATISTIC, Scope, Summary
 from leaveout.reporting.summaries.mcse import RESULT_COLUMNS
 from leaveout.resampling.checks import tail, true_or_false, warn

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from leaveout.errors import Mention, Notice, listed, suggest
-from leaveout.formula.arrays import Array, Indices, Mask
+from leaveout.formula.arrays import Array, Indices
 from leaveout.formula.nodes import FormulaError
+from leaveout.formula.partition import first_rows_of
+from leaveout.labels import Labels
 from leaveout.reporting.summaries.analysis import Analysis, Block, stored_blocks
 from leaveout.reporting.summaries.catalogue import (
     CATALOGUE,
@@ -29,17 +31,6 @@ FIRST_VALUES = 20
 
 Choices = Mapping[str, str | float | None]
 """What a user says that a name such as `se`, `truth` or `method` stands for: a column, a number, or nothing."""
-
-
-class Labels(NamedTuple):
-    """A column's distinct values as text, with "" for no value, and each row's position among them."""
-
-    names: list[str]
-    codes: Indices
-
-    @property
-    def is_missing(self) -> Mask:
-        return np.array([not name for name in self.names])[self.codes]
 
 
 class Table(Protocol):
@@ -119,9 +110,10 @@ class GroupedTable:
         rows = first_rows(groups)
         ranks = []
         for key in reversed(self.keys):
-            names, codes = self.table.labels(key)
-            rank_of = {label: rank for rank, label in enumerate(dict.fromkeys([*self.table.levels(key), *names]))}
-            ranks.append(np.array([rank_of[label] for label in names])[codes[rows]])
+            labels = self.table.labels(key)
+            in_order = dict.fromkeys([*self.table.levels(key), *labels.names])
+            rank_of = {label: rank for rank, label in enumerate(in_order)}
+            ranks.append(np.array([rank_of[label] for label in labels.names])[labels.codes[rows]])
         return np.argsort(np.lexsort(ranks))[groups]
 
     def numbered_by(self, names: Sequence[str]) -> Indices:
@@ -194,9 +186,8 @@ def first_rows(numbers: Indices) -> Indices:
     """Return the first row that has each number, or the count of rows if none has."""
     run_starts = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1]]))
     heads = numbers[run_starts]
-    first = np.full(heads.max() + 1, len(numbers))
-    np.minimum.at(first, heads, run_starts)
-    return first
+    first_runs = first_rows_of(heads, int(heads.max()) + 1)
+    return np.append(run_starts, len(numbers))[first_runs]
 
 
 class Runs(NamedTuple):
@@ -304,7 +295,7 @@ def _repeats(table: Table, groups: Indices, counter: str, others: Collection[str
     labels = table.labels(counter)
     codes = labels.codes
     if "" in labels.names:  # a row without a number is never a repeat
-        codes = np.where(labels.is_missing, len(labels.names) + np.arange(count), codes)
+        codes = np.where(labels.missing, len(labels.names) + np.arange(count), codes)
     replicates = combined(count, [groups, codes])
     rows = repeated_rows(replicates)
     if not len(rows):
