@@ -199,9 +199,13 @@ def bootstrap_auc() -> Contest:
     return Contest("`auc`, 5,000 rows, 2,000 resamples", "SciPy's bootstrap of `roc_auc_score`", theirs, ours, 0.005)
 
 
-CONTESTS = {make.__name__: make for make in (clustered_ols, large_ols, logit, ratio_by_user, large_auc, bootstrap_auc)}
-CONTESTS |= {"few_effects": partial(fixed_effects, 1000), "many_effects": partial(fixed_effects, 20_000), "wild": wild}
-CONTESTS |= {"many_clusters": many_clusters}
+_MAKERS = clustered_ols, large_ols, logit, ratio_by_user, large_auc, bootstrap_auc
+CONTESTS = {make.__name__: make for make in _MAKERS} | {
+    "few_effects": partial(fixed_effects, 1000),
+    "many_effects": partial(fixed_effects, 20_000),
+    "wild": wild,
+    "many_clusters": many_clusters,
+}
 
 
 def row(contest: Contest, megabytes: float) -> list[str]:

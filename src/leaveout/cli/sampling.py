@@ -85,7 +85,8 @@ class SchemeFlags:
     def given(self) -> list[str]:
         """The flags that differ from their defaults, as they are typed."""
         changed = [field.name for field in fields(self) if getattr(self, field.name) not in (field.default, [])]
-        return [f"--{'no-' * (getattr(self, name) is False)}{name.replace('_', '-')}" for name in changed]
+        words = [f"no_{name}" if getattr(self, name) is False else name for name in changed]
+        return [f"--{word.replace('_', '-')}" for word in words]
 
     @property
     def label_names(self) -> list[str]:

@@ -1,7 +1,9 @@
 """The one product under every scheme: the replicates' weights on the units, times the units' sums of terms.
 
-A unit is a row, a cluster or a kind of row. The compiled product and that of NumPy's BLAS add in different orders, so
-their last bits differ. Only the shape of one data set's work chooses between them, and never what a process did before.
+A unit is a row, a cluster, a short block or a kind of row.
+
+The compiled product and that of NumPy's BLAS add in different orders, so their last bits differ. Only the shape of one
+data set's work chooses between them, and never what a process did before.
 """
 
 from collections.abc import Iterator

@@ -125,14 +125,17 @@ class EqualBlockDraws(BlockDraws):
     def sums(self, terms: Terms) -> Sums:
         """Sum each short block once, as a unit. Then take off the part of the last block that is cut."""
         picks, length = self._first_rows, self._length
-        if length > (24 if self.is_large_work else 5):  # so few are drawn that it is quicker to add up just those
+        longest_unit = 24 if self.is_large_work else 5  # longer blocks are so few that adding them up is quicker
+        if length > longest_unit:
             return super().sums(terms)
         running = terms.running.mT
         k = picks.shape[-1]
         by_block = terms.kept((length, k), lambda: (running[..., length : length + k] - running[..., :k]).copy())
-        last = picks.listed[:, None, :, -1].astype(np.intp)
-        cut = np.take_along_axis(running, last + length, -1) - np.take_along_axis(running, last + self._lengths[-1], -1)
-        return by_term(weighted_sums(picks.counts, by_block, self.is_large_work) - cut)
+        of_whole_blocks = weighted_sums(picks.counts, by_block, self.is_large_work)
+        last_starts = picks.listed[:, None, :, -1].astype(np.intp)
+        up_to_end = np.take_along_axis(running, last_starts + length, axis=-1)
+        up_to_cut = np.take_along_axis(running, last_starts + self._lengths[-1], axis=-1)
+        return by_term(of_whole_blocks - (up_to_end - up_to_cut))
 
 
 class UnitWeights(Selection):

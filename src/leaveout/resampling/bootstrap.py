@@ -172,13 +172,14 @@ class Bootstrap:
         generators = [np.random.default_rng(seed) for seed in self.seeds]
         batch_size = self.estimate.shape[1]
         size = self.scheme.resample_size(self.statistic)
+        is_large_work = self.n_resamples * size >= WORTH_COMPILING
         for part in chunks(self.n_resamples, size, DRAWN_AT_ONCE):
             count = part.stop - part.start
             resamples: dict[int, Selection] = {}
             for sample in range(len(self.statistic.sizes)):
                 drawn = self.scheme.draw(self.statistic, sample, generators, count)
                 resamples[sample] = drawn.repeated(batch_size) if len(generators) < batch_size else drawn
-                resamples[sample].is_large_work = self.n_resamples * size >= WORTH_COMPILING
+                resamples[sample].is_large_work = is_large_work
             yield part, resamples
 
     def _draw_directly(self) -> Iterator[tuple[slice, dict[int, DirectDraws]]]:

@@ -105,7 +105,8 @@ class Design:
     def holding(self, is_used: Mask, domain: Domain | None = None) -> Mask:
         """A (data set, unit) mask of the units that hold a used row. `is_used` may be of a `domain`'s rows alone."""
         if self.units is not None:
-            numbers, count = self.units.numbers if self.row_units is None else self.row_units, len(self.units)
+            count = len(self.units)
+            numbers = self.units.numbers if self.row_units is None else self.row_units
             numbers = numbers.take(domain.rows) if domain else numbers
         elif domain:
             numbers, count = domain.rows, domain.n

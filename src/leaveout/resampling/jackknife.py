@@ -64,7 +64,7 @@ class Jackknife:
 
         self.grows: Mask = np.zeros((len(self.estimate), 1), dtype=bool)
         """Whether each component is rescaled as a total."""
-        self.is_linearised: Mask = self.grows.copy()
+        self.is_linearised: Mask = np.zeros((len(self.estimate), 1), dtype=bool)
         """Whether each component's replicates are those of a linear formula that stands for it."""
         self.quantiles: dict[Node, Quantile] = {}
         self.lacks_se: Mask = np.zeros(self.estimate.shape, dtype=bool)

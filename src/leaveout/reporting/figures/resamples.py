@@ -83,10 +83,12 @@ def influence_figure(components: Components, row: str = "row", name_of: Callable
     count = max(its.unit_count for its in changes.values())
     if is_bootstrap:
         footer = "Points: percentiles of the resamples that lack a unit. Dashed lines: those of all the resamples."
-        footer += f" Of many units, {_MOST_UNITS} are drawn, including the most influential." * (count > _MOST_UNITS)
+        if count > _MOST_UNITS:
+            footer += f" Of many units, {_MOST_UNITS} are drawn, including the most influential."
     else:
         footer = "A long stem marks a part of the data on which the estimate depends much."
-        footer += " Where stems would overlap, the longest either way are drawn." * (count > _MOST_STEMS)
+        if count > _MOST_STEMS:
+            footer += " Where stems would overlap, the longest either way are drawn."
     with panel_grid([panel.title for panel in panels], footer) as figure:
         for axes, panel in zip(figure.axes, panels, strict=True):
             change = changes[id(panel.member)].columns["change"][panel.component]

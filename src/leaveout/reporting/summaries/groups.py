@@ -133,7 +133,9 @@ def _doubted(screen: Screen, formula: Node, columns: Mapping[str, Array], mcses:
     if not (is_doubted.any() and _can_be_swayed(formula)):
         return np.zeros_like(is_doubted)
     is_doubted &= screen(changes, formula, columns) != 0
-    return is_doubted & (is_doubted.any() and not is_of_events(formula, columns))
+    if is_doubted.any() and is_of_events(formula, columns):
+        return np.zeros_like(is_doubted)
+    return is_doubted
 
 
 def end_to_end(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
